@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+if os.environ.get("BMCOV_DATA"):  # notebooks and subprocesses run in other folders
+    os.environ["BMCOV_DATA"] = str(Path(os.environ["BMCOV_DATA"]).resolve())
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
