@@ -1,0 +1,104 @@
+"""Markdown for the API reference, from signatures and NumPy-style docstrings."""
+
+import inspect
+import os
+import pkgutil
+import re
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+_LISTS = {"Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns", "See Also"}
+
+
+def _prose(text: str) -> str:
+    """Fence the doctests in `text` and translate reStructuredText's roles."""
+    text = re.sub(r"^>>> .*(?:\n.+)*", r"```python\n\g<0>\n```", text, flags=re.MULTILINE)
+    text = re.sub(r":math:`([^`]+)`", r"$\1$", text)
+    return re.sub(r":(?:class|func|meth|attr|mod):`~?", "`", text)
+
+
+def _entries(text: str) -> str:
+    """A section of `name : type` lines with indented descriptions, as a definition list."""
+    entries = []
+    for entry in re.split(r"\n(?=\S)", text):
+        head, _, description = entry.partition("\n")
+        name, _, kind = head.partition(" : ")
+        if kind:
+            kind = re.sub(r"([\[\]*_<>\"'@])", r"\\\1", kind.replace("`", ""))
+            head = f"**`{name}`** [{kind}]{{.type}}"
+        else:
+            head = f"**`{name.replace('`', '')}`**"
+        body = textwrap.indent(_prose(textwrap.dedent(description).strip()), "    ")
+        entries.append(f"{head}\n:{body[1:] or '   <!-- -->'}")
+    return "\n\n".join(entries)
+
+
+def docstring_markdown(docstring: str) -> str:
+    """A NumPy-style docstring as Markdown."""
+    summary, *sections = re.split(r"^(\w[\w ]*)\n-{3,}\n", docstring, flags=re.MULTILINE)
+    parts = [_prose(summary.strip())]
+    for title, text in zip(sections[::2], sections[1::2], strict=True):
+        render = _entries if title in _LISTS else _prose
+        parts += [f"[{title}]{{.rubric}}", render(text.strip())]
+    return "\n\n".join(parts)
+
+
+def _signature(name: str, function: Any) -> str:
+    """The call without its annotations, which the list of parameters gives in words."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    call = re.sub(r"<function (\w+) at \w+>", r"\1", f"{name}{inspect.Signature(bare)}")
+    return "```python\n" + textwrap.fill(call, 80, subsequent_indent="    ") + "\n```"
+
+
+def _source_link(thing: Any, page: Path) -> str:
+    """A link to the cell that defines `thing`, read off the marker that the exporter leaves."""
+    module = Path(inspect.getfile(inspect.unwrap(thing)))
+    before = module.read_text(encoding="utf-8").splitlines()[: inspect.getsourcelines(thing)[1]]
+    markers = re.findall(r"^# %% (\S+\.ipynb) #(\S+)$", "\n".join(before), flags=re.MULTILINE)
+    if not markers:
+        return ""
+    notebook, cell = markers[-1]
+    target = Path(os.path.relpath(module.parent / notebook, page.parent)).as_posix()
+    return f"[Source, in its chapter]({target}#source-{cell}){{.source-link}}"
+
+
+def _members(cls: type) -> Iterator[str]:
+    """The documented public methods and properties that `cls` itself defines."""
+    for name, member in vars(cls).items():
+        if name.startswith("_") or not getattr(member, "__doc__", None):
+            continue
+        if isinstance(member, property | cached_property):
+            call = ""
+        elif inspect.isfunction(member) or isinstance(member, classmethod | staticmethod):
+            member = getattr(cls, name)
+            call = _signature(name, member)
+        else:
+            continue
+        text = docstring_markdown(inspect.getdoc(member) or "")
+        yield f"### `{name}` {{#{cls.__name__}.{name}}}\n\n{call}\n\n{text}"
+
+
+def describe(name: str, page: Path) -> str:
+    """The entry on `page` for a dotted name; for a module, those of all that it exports."""
+    thing = pkgutil.resolve_name(name)
+    if inspect.ismodule(thing):
+        exported = {each: getattr(thing, each) for each in thing.__all__}
+        return "\n\n".join(
+            describe(f"{name}.{each}", page)
+            for each, member in exported.items()
+            if getattr(member, "__module__", None) == thing.__name__ and callable(member)
+        )
+    if not thing.__doc__:
+        raise ValueError(f"{name} has no docstring")
+    short = name.rpartition(".")[2]
+    parts = [
+        f"## `{short}` {{#{name} .api}}",
+        _signature(name, thing),
+        docstring_markdown(inspect.cleandoc(thing.__doc__)),
+        _source_link(thing, page),
+    ]
+    return "\n\n".join([*parts, *(_members(thing) if inspect.isclass(thing) else ())])
