@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['REFERENCES', 'DIVISORS', 'Loss', 'bootstrap_risks', 'bootstrap_criterion']
 
-# %% ../../nbs/core/08_bootstrap.ipynb #8338ca19
+# %% ../../nbs/core/08_bootstrap.ipynb #27e243c5
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from time import monotonic
@@ -18,7 +18,7 @@ from tqdm import tqdm
 from .. import losses as named_losses
 from .arguments import Array, Indices, real_vector, whole_number
 from .loss_paths import FLIPPED, LOSSES, BasisLosses, PathLoss
-from .matrices import Covariance, Matrix, Spectral, as_matrix
+from .matrices import Covariance, Dense, Matrix, Spectral, as_matrix
 from .one_norm import one_norm_path
 from .operator import SpectralCovariance
 from .resampling import Resample, Resampler
@@ -54,13 +54,20 @@ def _spread(resample: Resample, spectrum: SampleSpectrum, divisor: str) -> Array
     m = len(resample.ell) if divisor == "rank" else spectrum.dof
     return spread_eigenvalues(resample.ell, spectrum.p, m)
 
-# %% ../../nbs/core/08_bootstrap.ipynb #474a21b4
+# %% ../../nbs/core/08_bootstrap.ipynb #80522592
 class _Span:
     """The reference, in the coordinates of the sample's eigenvectors."""
 
     def __init__(self, basis: Array, reference: Any) -> None:
         self.basis, self.truth = basis, _checked_reference(reference, len(basis))
         self._moments: dict[Matrix, tuple[Array, Array]] = {}
+
+    @cached_property
+    def entries(self) -> Matrix:
+        """The reference for the one-norm, as an array if that takes little room."""
+        truth = self.truth
+        small = truth.p**2 <= max(2**20, self.basis.size) and not truth.is_diagonal
+        return Dense(truth.rows(np.arange(truth.p))) if small else truth
 
     def look_at(self, A: Matrix, V: Array) -> tuple[Array, Array]:
         """(HV)' A HV, and the squared lengths of the columns of A HV."""
@@ -85,7 +92,7 @@ def _checked_reference(reference: Any, p: int) -> Covariance:
         )
     return truth
 
-# %% ../../nbs/core/08_bootstrap.ipynb #d1978d7f
+# %% ../../nbs/core/08_bootstrap.ipynb #4e1432d2
 class _Rotated(Matrix):
     """H V diag(values) V' H', without storing H V."""
 
@@ -121,7 +128,7 @@ class _ResampleLosses(BasisLosses):
             return super().path(name, spread)
         end, level = _Rotated(self.span.basis, self.basis, spread), spread.sum() / self.truth.p
         first_pass = Spectral(self._eigenvectors, spread, 0.0)
-        return one_norm_path(end, level, self.truth, first_pass=first_pass)
+        return one_norm_path(end, level, self.span.entries, first_pass=first_pass)
 
 # %% ../../nbs/core/08_bootstrap.ipynb #ab72017b
 Loss = Callable[[Any, Any], float]

@@ -109,7 +109,7 @@ def _on_definite(loss: StackLoss, nullity: int, *, invert: bool) -> StackLoss:
 
     return guarded
 
-# %% ../../nbs/core/07b_loss_paths.ipynb #7ea66d08
+# %% ../../nbs/core/07b_loss_paths.ipynb #b07ad074
 class _EigenvalueLosses:
     """The five losses against the eigenvalues `truth`, which are in descending order."""
 
@@ -124,10 +124,10 @@ class _EigenvalueLosses:
         x, totals = null - self.truth[-1], self.totals
         if squared:
             linear = (stop - start) * x - 2 * (totals[start] - totals[stop])
-            return np.maximum(self.squares[start] - self.squares[stop] + x * linear, 0)
+            return np.asarray(np.maximum(self.squares[start] - self.squares[stop] + x * linear, 0))
         split = np.minimum(np.maximum(self.p - self.ascending.searchsorted(null), start), stop)
         total = totals[start] - 2 * totals[split] + totals[stop] + (start + stop - 2 * split) * x
-        return np.maximum(total, 0)
+        return np.asarray(np.maximum(total, 0))
 
     def __call__(self, name: str, span: Array, null: Array) -> Array:
         p, q = self.p, span.shape[1]
@@ -136,16 +136,15 @@ class _EigenvalueLosses:
             extreme: Array = pick.reduce(span, axis=1)
             return np.abs((pick(extreme, null) if q < p else extreme) - float(self.truth[i]))
         first = -(-3 * p // 4) - 1 if name == "small_eigenvalues" else 0  # ceil(3p/4), from 0
-        span = np.sort(span, axis=1)[:, ::-1]
+        if (span[:, 1:] > span[:, :-1]).any():
+            span = np.sort(span, axis=1)[:, ::-1]
         below = span < null[:, None]
         if below.any():
             place, start = np.arange(q) + (p - q) * below, q - below.sum(axis=1)
         else:
             place, start = np.arange(q), np.array([q])
         gaps, squared = np.abs(span - self.truth[place]), name == "eigenvalue_l2"
-        total: Array = np.einsum(
-            "...a,...a->...", gaps, gaps if squared else 1.0 * (place >= first)
-        )
+        total: Array = np.vecdot(gaps, gaps if squared else 1.0 * (place >= first))
         total += self._run(
             null, np.maximum(start, first), np.maximum(start + p - q, first), squared
         )

@@ -18,10 +18,10 @@ from scipy.linalg import lapack
 from .arguments import Array, Indices, real_array, real_vector
 from .operator import SpectralCovariance
 
-# %% ../../nbs/core/07a_matrices.ipynb #ce7c7818
+# %% ../../nbs/core/07a_matrices.ipynb #9ae60eb2
 def row_blocks(count: int, p: int) -> Iterator[Indices]:
-    """0, ..., count - 1 in runs so short that their rows of length p fit in the cache."""
-    size = max(32, 2**17 // p)
+    """0, ..., count - 1 in runs long enough for fast products, and of bounded memory."""
+    size = min(max(64, 2**16 // p), max(1, 2**23 // p))
     for start in range(0, count, size):
         yield np.arange(start, min(start + size, count))
 
@@ -41,6 +41,10 @@ class Matrix(ABC):
         units = np.zeros((self.p, len(index)))
         units[index, np.arange(len(index))] = 1
         return (self @ units).T
+
+    def lower_rows(self, index: Indices) -> Array:
+        """The consecutive rows `index`, as far as the diagonal entry of the last."""
+        return self.rows(index)[:, : index[-1] + 1]
 
     @cached_property
     def diagonal(self) -> Array:
@@ -102,7 +106,7 @@ class Covariance(Matrix):
         self._require_definite("log-determinant")
         return self._logdet()
 
-# %% ../../nbs/core/07a_matrices.ipynb #a358f006
+# %% ../../nbs/core/07a_matrices.ipynb #4f035a0e
 class Dense(Covariance):
     """A symmetric array."""
 
@@ -114,6 +118,9 @@ class Dense(Covariance):
 
     def rows(self, index: Indices) -> Array:
         return self.array[index]
+
+    def lower_rows(self, index: Indices) -> Array:
+        return self.array[index, : index[-1] + 1]
 
     def _eigenvalues(self) -> Array:
         return np.asarray(np.linalg.eigvalsh(self.array), dtype=np.float64)
@@ -174,7 +181,7 @@ class Operator(Implicit, Covariance):
     def _invert(self) -> Matrix:
         return Implicit(self.p, self.operator.solve)
 
-# %% ../../nbs/core/07a_matrices.ipynb #4e73539c
+# %% ../../nbs/core/07a_matrices.ipynb #11b3bdba
 class LowRank(Matrix):
     """diag(delta) + factor diag(weights) factor'."""
 
@@ -187,10 +194,13 @@ class LowRank(Matrix):
             product += self.factor @ (self.weights[:, None] * (self.factor.T @ block))
         return product
 
-    def rows(self, index: Indices) -> Array:
-        rows = (self.factor[index] * self.weights) @ self.factor.T
+    def rows(self, index: Indices, width: int | None = None) -> Array:
+        rows = (self.factor[index] * self.weights) @ self.factor[:width].T
         rows[np.arange(len(index)), index] += self.delta[index]
         return rows
+
+    def lower_rows(self, index: Indices) -> Array:
+        return self.rows(index, index[-1] + 1)
 
     @cached_property
     def diagonal(self) -> Array:
@@ -201,7 +211,7 @@ class LowRank(Matrix):
     def is_diagonal(self) -> bool:
         return not self.weights.any()
 
-# %% ../../nbs/core/07a_matrices.ipynb #beb10313
+# %% ../../nbs/core/07a_matrices.ipynb #bb7857d1
 class Diagonal(LowRank, Covariance):
     """diag(values)."""
 
@@ -225,6 +235,10 @@ class Spectral(LowRank, Covariance):
 
     def _eigenvalues(self) -> Array:
         return np.concatenate([self.span, self.delta[len(self.span) :]])
+
+    @cached_property
+    def square(self) -> float:
+        return float(np.sum(self._eigenvalues() ** 2))
 
     def _invert(self) -> "Spectral":
         return Spectral(self.factor, 1 / self.span, 1 / self.null if self.null else 0.0)
@@ -253,7 +267,7 @@ class Scaled(LowRank, Operator):
     def _invert(self) -> Matrix:
         return LowRank(*_rescale(self._correlation._invert(), 1 / self.operator.scale))
 
-# %% ../../nbs/core/07a_matrices.ipynb #1945bb54
+# %% ../../nbs/core/07a_matrices.ipynb #6b72815a
 class Difference(Matrix):
     """a - b, subtracted entry by entry when its rows are read."""
 
@@ -268,7 +282,10 @@ class Difference(Matrix):
         rows -= self.b.rows(index)
         return rows
 
+    def lower_rows(self, index: Indices) -> Array:
+        return self.a.lower_rows(index) - self.b.lower_rows(index)
 
+# %% ../../nbs/core/07a_matrices.ipynb #aa2cc2c0
 def difference(a: Matrix, b: Matrix) -> Matrix:
     """a - b, in O(p s^2) if both are diagonal plus low rank."""
     if not (isinstance(a, LowRank) and isinstance(b, LowRank)):

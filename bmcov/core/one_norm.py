@@ -13,41 +13,55 @@ import numpy as np
 from .arguments import Array, Indices
 from .matrices import Matrix, row_blocks
 
-# %% ../../nbs/core/07c_one_norm.ipynb #4b0e3f83
+# %% ../../nbs/core/07c_one_norm.ipynb #9b557ac9
+def _add_sums(sums: Array, index: Indices, lower_rows: Array) -> None:
+    """Add the absolute entries of a block of the lower triangle, and of its mirror image."""
+    block = np.abs(lower_rows, out=lower_rows)
+    sums[index] = block @ np.ones(block.shape[1])
+    if index[0]:
+        sums[: index[0]] += np.ones(len(block)) @ block[:, : index[0]]
+
+
 def largest_column_sum(matrix: Matrix) -> float:
     """The one-norm of a symmetric matrix, in O(p) memory."""
-    blocks = (matrix.rows(index) for index in row_blocks(matrix.p, matrix.p))
-    return max(float(np.abs(rows, out=rows).sum(axis=1).max()) for rows in blocks)
+    sums = np.zeros(matrix.p)
+    for index in row_blocks(matrix.p, matrix.p):
+        _add_sums(sums, index, matrix.lower_rows(index))
+    return float(sums.max())
 
-# %% ../../nbs/core/07c_one_norm.ipynb #30569a93
-def _off_diagonal(matrix: Matrix, index: Indices) -> tuple[Array, Array]:
-    """The rows `index` with their diagonal entries set to zero, and those entries."""
-    rows, where = matrix.rows(index), (np.arange(len(index)), index)
-    diagonal = rows[where]
-    rows[where] = 0
-    return rows, diagonal
-
-
-def _absolute_sums(kappa: float | Array, end: Array, truth: Array) -> Array:
-    """g_j(kappa) from the off-diagonal rows."""
-    gap = kappa * end
-    gap -= truth
-    return np.abs(gap, out=gap) @ np.ones(gap.shape[1])
-
-
+# %% ../../nbs/core/07c_one_norm.ipynb #ca3becd5
 def _knot_sums(end: Matrix, truth: Matrix, knots: Array) -> tuple[Array, Array]:
     """g_j at each knot, and the diagonal of `end`, in one pass."""
     sums, diagonal = np.empty((len(knots), end.p)), np.empty(end.p)
     for index in row_blocks(end.p, end.p):
-        rows, diagonal[index] = _off_diagonal(end, index)
+        rows, on_diagonal = end.lower_rows(index), (np.arange(len(index)), index)
+        diagonal[index] = rows[on_diagonal]
+        rows[on_diagonal] = 0
         if truth.is_diagonal:
-            sums[:, index] = np.outer(knots, np.abs(rows, out=rows).sum(axis=1))
-        else:
-            true_rows, _ = _off_diagonal(truth, index)
-            sums[:, index] = [_absolute_sums(knot, rows, true_rows) for knot in knots]
-    return sums, diagonal
+            _add_sums(sums[-1], index, rows)
+            continue
+        true_rows = truth.lower_rows(index)
+        true_rows[on_diagonal] = 0
+        for knot, knot_sums in zip(knots, sums, strict=True):
+            gap = knot * rows
+            gap -= true_rows
+            _add_sums(knot_sums, index, gap)
+    return np.outer(knots, sums[-1]) if truth.is_diagonal else sums, diagonal
 
-# %% ../../nbs/core/07c_one_norm.ipynb #6e3a92e7
+
+def _exact_sums(end: Matrix, truth: Matrix, kappas: Array, columns: Indices) -> Array:
+    """g_j(kappa) for pairs (kappa, j)."""
+    sums = np.empty(len(kappas))
+    for block in row_blocks(len(kappas), end.p):
+        index, at = np.unique(columns[block], return_inverse=True)
+        gap = end.rows(index)[at]
+        gap *= kappas[block, None]
+        gap -= truth.rows(index)[at]
+        gap[np.arange(len(gap)), columns[block]] = 0
+        sums[block] = np.abs(gap, out=gap) @ np.ones(end.p)
+    return sums
+
+# %% ../../nbs/core/07c_one_norm.ipynb #5afa2283
 def one_norm_path(
     end: Matrix, level: float, truth: Matrix, *, first_pass: Matrix | None = None
 ) -> Callable[[Array], Array]:
@@ -55,27 +69,18 @@ def one_norm_path(
     knots = np.linspace(0, 1, 5)
     sums, diagonal = _knot_sums(first_pass or end, truth, knots)
 
-    def exact(kappas: Array, columns: Indices) -> Array:
-        """g_j(kappa) for pairs (kappa, j)."""
-        values = np.empty(len(kappas))
-        for block in row_blocks(len(kappas), end.p):
-            index, at = np.unique(columns[block], return_inverse=True)
-            rows, true_rows = _off_diagonal(end, index)[0], _off_diagonal(truth, index)[0]
-            values[block] = _absolute_sums(kappas[block, None], rows[at], true_rows[at])
-        return values
-
     def loss(kappas: Array) -> Array:
         own = np.abs(np.outer(kappas, diagonal - level) + (level - truth.diagonal))
         chords = np.maximum(1 - np.abs(kappas[:, None] - knots) / knots[1], 0)
         bound = own + chords @ sums
         k, j = np.arange(len(kappas)), bound.argmax(axis=1)
-        largest: Array = bound[k, j]
+        largest: Array = bound.max(axis=1)
         if truth.is_diagonal:
             return largest
-        largest = own[k, j] + exact(kappas, j)
+        largest = own[k, j] + _exact_sums(end, truth, kappas, j)
         bound[k, j] = 0
-        j, k = np.nonzero(bound.T > largest)  # by column, so that each is formed about once
-        np.maximum.at(largest, k, own[k, j] + exact(kappas[k], j))
-        return largest
+        j, k = np.nonzero(largest < bound.T)  # by column, so that each is formed about once
+        np.maximum.at(largest, k, own[k, j] + _exact_sums(end, truth, kappas[k], j))
+        return np.asarray(largest)
 
     return loss
