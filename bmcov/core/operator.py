@@ -177,7 +177,7 @@ class _Algebra(_Form):
         if self.span_eigenvalues.min(initial=self.null_eigenvalue) == 0:
             raise ValueError("This covariance matrix has a zero eigenvalue, so it has no inverse.")
 
-# %% ../../nbs/core/02_operator.ipynb #49a67c74
+# %% ../../nbs/core/02_operator.ipynb #234d5eca
 class SpectralCovariance(_Algebra):
     """A covariance matrix stored as low rank plus a multiple of the identity.
 
@@ -196,7 +196,7 @@ class SpectralCovariance(_Algebra):
 
     def mahalanobis(self, rows: ArrayLike) -> Array:
         """The squared Mahalanobis length of each row of an array of shape (k, p)."""
-        self._check_labels(getattr(rows, "columns", None))
+        self._check_labels(getattr(rows, "columns", getattr(rows, "index", None)))
         white = self**-0.5 @ np.atleast_2d(real_array(rows, "rows")).T
         return np.asarray(np.einsum("jk,jk->k", white, white))
 
