@@ -45,13 +45,14 @@ def _reference(spectrum: SampleSpectrum, reference: Any) -> Any:
         spectrum.basis, np.pad(span, (0, p - len(span)), constant_values=null)
     )
 
-# %% ../../nbs/core/08_bootstrap.ipynb #af9a3c04
+# %% ../../nbs/core/08_bootstrap.ipynb #e5d12c87
 DIVISORS = ("rank", "dof")
 
 
 def _spread(resample: Resample, spectrum: SampleSpectrum, divisor: str) -> Array:
     """The resample's eigenvalues at kappa = 1."""
-    m = len(resample.ell) if divisor == "rank" else spectrum.dof
+    by_rank = divisor == "rank" or (divisor == "auto" and spectrum.p >= spectrum.dof)
+    m = len(resample.ell) if by_rank else spectrum.dof
     return spread_eigenvalues(resample.ell, spectrum.p, m)
 
 # %% ../../nbs/core/08_bootstrap.ipynb #80522592
@@ -158,7 +159,7 @@ def _checked_loss(loss: object) -> str | Loss:
         f"f(estimate, truth), not {loss!r}."
     )
 
-# %% ../../nbs/core/08_bootstrap.ipynb #d1ab0a7a
+# %% ../../nbs/core/08_bootstrap.ipynb #5b8530f6
 class _Bootstrap:
     """The terms of the bootstrap risk, for each divisor and loss."""
 
@@ -172,8 +173,8 @@ class _Bootstrap:
         rng: np.random.Generator,
     ) -> None:
         for divisor in divisors:
-            if divisor not in DIVISORS:
-                raise ValueError(f"The divisor must be 'rank' or 'dof', not {divisor!r}.")
+            if divisor not in ("auto", *DIVISORS):
+                raise ValueError(f"The divisor must be 'auto', 'rank' or 'dof', not {divisor!r}.")
         self.spectrum, self.divisors = spectrum, divisors
         self.losses = [_checked_loss(loss) for loss in losses]
         self.count = whole_number(n_bootstrap, "n_bootstrap")
@@ -223,7 +224,7 @@ def bootstrap_risks(
         total += [[path(grid) for path in paths] for paths in bootstrap.paths(b)]
     return total / bootstrap.count
 
-# %% ../../nbs/core/08_bootstrap.ipynb #fbda2910
+# %% ../../nbs/core/08_bootstrap.ipynb #bf96d793
 _ALLOWANCE = 2**28  # bytes, or the size of the basis if that is larger
 _PATIENCE = 3.0  # seconds before a progress bar appears
 
@@ -234,7 +235,7 @@ def bootstrap_criterion(
     *,
     reference: Any = "nonsingular",
     n_bootstrap: int = 200,
-    divisor: str = "dof",
+    divisor: str = "auto",
     rng: np.random.Generator,
 ) -> PathLoss:
     """The bootstrap risk under `loss`, as a function of an array of kappas."""
