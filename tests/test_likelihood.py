@@ -122,6 +122,12 @@ def test_newton_keeps_ties():
     np.testing.assert_allclose(newton_eigenvalues([6, 6, 6], 4), [2, 2, 2, 0])
 
 
+def test_newton_converges_quadratically(monkeypatch):
+    # A wrong Jacobian still reaches the root through the fixed-point steps, but slowly.
+    monkeypatch.setattr(newton, "_MAX_STEPS", 6)
+    assert newton_eigenvalues([20, 9, 4], 4).sum() == pytest.approx(11)
+
+
 def test_newton_never_returns_an_unfinished_iterate(monkeypatch):
     monkeypatch.setattr(newton, "_MAX_STEPS", 1)
     with pytest.raises(RuntimeError, match="not solved"):

@@ -40,6 +40,7 @@ def test_the_chain_has_no_missing_link():
     chain = [step for step in steps if step.name in STEPS[:6]]
     ends = [*chain[1:], steps[-2]]
     assert [step.right for step in chain] == [step.left for step in ends]
+    assert steps[-2].right == 1
 
 
 def test_values_worked_by_hand():
