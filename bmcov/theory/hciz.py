@@ -37,7 +37,7 @@ def _degree(b: float, tail: float) -> int:
     degrees = range(2, int(b + 40 * b**0.5) + 200)
     return 2 + bisect_left(degrees, True, key=lambda k: bool(pdtrc(k, b) <= tail))
 
-# %% ../../nbs/theory/03_hciz.ipynb #9f3e422a
+# %% ../../nbs/theory/03_hciz.ipynb #b6850d94
 class _Form(NamedTuple):
     """The integral as exp(offset) I(x, y), with the zeros of x left out and 1 = y[0] >= y >= 0."""
 
@@ -68,6 +68,8 @@ def _price(form: _Form, tol: float) -> tuple[float, int]:
     signed = x[-1] < 0
     if not b < (200 if signed else 1e6):
         return inf, 0
+    if signed and (abs(x).sum() - x.sum()) * y.mean() > log(tol / 2e-16):
+        return inf, 0  # cancellation would leave too few digits
     degree = _degree(b, tol / 2 * (exp(x.sum() * y.mean() - b) if signed else 1))
     rows = min(n, degree + 1)
     work = 30 * rows * _lattice_size(rows, degree) + _ratios_work(y, rows, degree)
@@ -134,7 +136,7 @@ def _check_finite(value: float) -> float:
 class ToleranceError(ValueError):
     """The series cannot reach the requested tolerance for these arguments."""
 
-# %% ../../nbs/theory/03_hciz.ipynb #9afaa321
+# %% ../../nbs/theory/03_hciz.ipynb #87f21c6a
 def log_hciz_series(
     x: ArrayLike, y: ArrayLike, *, tol: float = 1e-12, max_work: float = 1e10
 ) -> float:
@@ -161,8 +163,8 @@ def log_hciz_series(
     Raises
     ------
     ToleranceError
-        If `tol` would take more than `max_work`, which is known before any term is summed, or if
-        terms of both signs cancel too far.
+        If `tol` would take more than `max_work` or more than about a gigabyte, which is known
+        before any term is summed, or if terms of both signs cancel too far.
     """
     x, y = _check_pair(x, y)
     if not (isinstance(tol, Real) and 1e-15 <= tol <= 0.1):
@@ -173,7 +175,7 @@ def log_hciz_series(
         if x.min() == x.max() or y.min() == y.max():  # T does not depend on H
             return _check_finite(float(x @ y))
         priced = [(*_price(form, tol), form) for form in _forms(x, y)]
-        reason = "it needs more terms than can be held"
+        reason = "it needs more terms or more digits than are available"
         for work, degree, form in sorted(priced, key=lambda entry: entry[0]):
             if work == inf or work > max_work:
                 if work < inf:

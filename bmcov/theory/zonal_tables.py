@@ -120,7 +120,7 @@ def _raise_entries(values: Array, weights: Array, columns: Indices, degree: int)
             break
     return total
 
-# %% ../../nbs/theory/02a_zonal_tables.ipynb #b62f0926
+# %% ../../nbs/theory/02a_zonal_tables.ipynb #4b11b8f5
 _LOG_RANGE = 650.0  # exp(650) and exp(-650) are floats, with room to spare
 
 
@@ -145,17 +145,20 @@ def _log_ratios_by_moves(y: Array, mu: Indices) -> Array:
         steps = np.where(np.arange(rows) < sizes[s], (levels[s] - floors[s]) / leads[s], 0.0)
         with np.errstate(divide="ignore", under="ignore"):
             log_v = np.log(_raise_entries(np.exp(log_v), weights * steps, columns, degree))
-    return log_v - lift + _log_append(mu, sizes[-1], len(y), leads[-1])
+    log_v += _log_append(mu, sizes[-1], len(y), leads[-1]) - lift
+    return log_v
 
-# %% ../../nbs/theory/02a_zonal_tables.ipynb #5a368096
+# %% ../../nbs/theory/02a_zonal_tables.ipynb #e28b7581
 def _log_ratios_one_row(y: Array, degree: int) -> Array:
     """log R_(k)(y) for k = 0, ..., degree."""
-    levels, counts = np.unique(y / y[0], return_counts=True)
+    levels, counts = np.unique(y[y > 0], return_counts=True)
+    log_levels = np.log(levels / y[0])
     sums, g, log_g = np.zeros(degree + 1), np.ones(degree + 1), np.zeros(degree + 1)
     log_unit = 0.0
     with np.errstate(under="ignore"):
         for k in range(1, degree + 1):
-            sums[degree - k] = counts @ levels**k  # stored backwards, to line up with g
+            powers = np.exp(np.maximum(k * log_levels, -200))  # the floor avoids slow underflows
+            sums[degree - k] = counts @ powers  # stored backwards, to line up with g
             g[k] = sums[degree - k : degree] @ g[:k] / (2 * k)
             log_g[k] = log(g[k]) + log_unit
             if g[k] > 1e100:
