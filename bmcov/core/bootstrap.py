@@ -131,7 +131,7 @@ class _ResampleLosses(BasisLosses):
         first_pass = Spectral(self._eigenvectors, spread, 0.0)
         return one_norm_path(end, level, self.span.entries, first_pass=first_pass)
 
-# %% ../../nbs/core/08_bootstrap.ipynb #ab72017b
+# %% ../../nbs/core/08_bootstrap.ipynb #52e6eed4
 Loss = Callable[[Any, Any], float]
 
 
@@ -147,6 +147,14 @@ def _call_along(loss: Loss, H: Array, V: Array, spread: Array, reference: Any) -
     return path
 
 
+def _as_operator(reference: Any, matrix: Covariance) -> Any:
+    """The reference as an operator, whatever it was given as."""
+    if hasattr(reference, "solve"):
+        return reference
+    values, vectors = np.linalg.eigh(matrix.rows(np.arange(matrix.p)))
+    return SpectralCovariance(vectors, np.maximum(values, 0))
+
+
 def _checked_loss(loss: object) -> str | Loss:
     """One of the nine by name, even if it was given as a function; otherwise the callable."""
     for name in LOSSES:
@@ -159,7 +167,7 @@ def _checked_loss(loss: object) -> str | Loss:
         f"f(estimate, truth), not {loss!r}."
     )
 
-# %% ../../nbs/core/08_bootstrap.ipynb #5b8530f6
+# %% ../../nbs/core/08_bootstrap.ipynb #88c1eb07
 class _Bootstrap:
     """The terms of the bootstrap risk, for each divisor and loss."""
 
@@ -179,8 +187,15 @@ class _Bootstrap:
         self.losses = [_checked_loss(loss) for loss in losses]
         self.count = whole_number(n_bootstrap, "n_bootstrap")
         self.resampler = Resampler(spectrum, self.count, rng)
+        variance = spectrum.ell[0] / spectrum.dof
+        if not 1e-100 < variance < 1e100:
+            raise ValueError(
+                f"The bootstrap squares variances of {variance:.0e}. Rescale the data."
+            )
         self.reference = _reference(spectrum, reference)
         self.span = _Span(spectrum.basis, self.reference)
+        if any(map(callable, self.losses)):
+            self.reference = _as_operator(self.reference, self.span.truth)
         named_singular = isinstance(reference, str) and reference != "nonsingular"
         if named_singular or not self.span.truth.is_definite:
             self.losses = [FLIPPED.get(f, f) if isinstance(f, str) else f for f in self.losses]
