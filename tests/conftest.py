@@ -9,6 +9,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("SCIPY_ARRAY_API", "1")  # or check_estimator skips one of its checks
 if os.environ.get("BMCOV_DATA"):  # notebooks and subprocesses run in other folders
     os.environ["BMCOV_DATA"] = str(Path(os.environ["BMCOV_DATA"]).resolve())
 

@@ -17,7 +17,7 @@ from .held_out import HeldOut
 from .shrinkage import spread_eigenvalues
 from .spectrum import SampleSpectrum
 
-# %% ../../nbs/core/06_cross_validation.ipynb #d0085875
+# %% ../../nbs/core/06_cross_validation.ipynb #c3b20905
 CV_LOSSES = ("stein", "quadratic", "frobenius")
 Risk = Callable[[Array], Array]
 
@@ -28,7 +28,7 @@ class NothingToFit(ValueError):
 
 def _quadratic_forms(held: HeldOut, p: int, power: int) -> Callable[[float], Array]:
     """kappa -> z' estimate**power z for each held-out z whose refit exists."""
-    usable = held.ell.any(axis=1)[held.fold]
+    usable = held.ell[held.fold, 0] > 0
     if not usable.any():
         raise NothingToFit("Cross-validation needs training sets that vary: supply more rows.")
     fold, projections, outside = held.fold[usable], held.projections[usable], held.outside[usable]

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 
 from .arguments import Array, Indices
 
-# %% ../../nbs/core/04_secular.ipynb #dfe31875
+# %% ../../nbs/core/04_secular.ipynb #b4887c97
 _FAR, _TERMS = 4.0, 16
 _TO_POWERS = np.stack(
     [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _TERMS - 1 - k)) for k in range(_TERMS)], axis=1
@@ -27,7 +27,7 @@ def _far_polynomials(y: Array) -> Array:
         series[k] = series[k - 1] * ratio
     series[0] /= 2
     series[np.abs(series) < 1e-100] = 0  # subnormal numbers would slow the product
-    return np.tensordot(_TO_POWERS, series, axes=1)
+    return np.asarray(np.tensordot(_TO_POWERS, series, axes=1))
 
 # %% ../../nbs/core/04_secular.ipynb #df460bcb
 def _model_root(A: Array, B: Array, c: Array) -> Array:

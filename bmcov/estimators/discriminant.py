@@ -27,7 +27,7 @@ from .base import CovarianceEstimator
 from .bm import BMCovariance
 from .validation import check_fit_data, check_groups, check_new_data
 
-# %% ../../nbs/estimators/06_discriminant.ipynb #c8a502e1
+# %% ../../nbs/estimators/06_discriminant.ipynb #c614c49b
 def _encode(y: ArrayLike | None, X: Array) -> tuple[NDArray[np.generic], Indices]:
     """The sorted class labels, and each row's position among them."""
     if y is None:
@@ -55,7 +55,7 @@ def _checked_priors(priors: ArrayLike | None, classes: Indices) -> Array:
         raise ValueError(
             f"priors must be {len(shares)} numbers, one a class, that sum to 1, not {priors!r}."
         )
-    return values / values.sum()
+    return np.asarray(values / values.sum())
 
 # %% ../../nbs/estimators/06_discriminant.ipynb #18093c6c
 def _fisher_directions(offsets: Array, solved: Array, priors: Array) -> Array:
