@@ -32,5 +32,6 @@ jobs:
           python-version: "3.11"
       - run: make lint
       - run: make check-export
-      # Builds the site and opens it in the runner's own Chromium; also fails on a stale README.
+      - run: make check-readme
+      # Builds the site and opens it in the runner's own Chromium.
       - run: make test-site

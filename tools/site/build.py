@@ -55,7 +55,7 @@ def _broken_links(pages: list[Page]) -> Iterator[str]:
     for page in pages:
         for link in page.html.select("a[href]"):
             url = urlsplit(str(link["href"]))
-            if url.scheme or url.netloc:
+            if url.scheme or url.netloc or link.get("role") == "doc-biblioref":  # citeproc's task
                 continue
             target = posixpath.join(posixpath.dirname(page.address), url.path)
             target = posixpath.normpath(target) if url.path else page.address

@@ -7,6 +7,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ _LISTS = {"Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns", "S
 
 
 def _prose(text: str) -> str:
-    """Fence the doctests in `text` and translate reStructuredText's roles."""
+    """Fence the doctests in `text`, translate reStructuredText's roles, set "options" as code."""
     text = re.sub(r"^>>> .*(?:\n.+)*", r"```python\n\g<0>\n```", text, flags=re.MULTILINE)
+    text = re.sub(r'(?s)(`+).*?\1|("\w+")', lambda m: f"`{m[2]}`" if m[2] else m[0], text)
     text = re.sub(r":math:`([^`]+)`", r"$\1$", text)
     return re.sub(r":(?:class|func|meth|attr|mod):`~?", "`", text)
 
@@ -54,6 +56,10 @@ def _signature(name: str, function: Any) -> str:
     return "```python\n" + textwrap.fill(call, 80, subsequent_indent="    ") + "\n```"
 
 
+def _is_error(thing: Any) -> bool:
+    return inspect.isclass(thing) and issubclass(thing, Exception)
+
+
 def _source_link(thing: Any, page: Path) -> str:
     """A link to the cell that defines `thing`, read off the marker that the exporter leaves."""
     module = Path(inspect.getfile(inspect.unwrap(thing)))
@@ -67,9 +73,12 @@ def _source_link(thing: Any, page: Path) -> str:
 
 
 def _members(cls: type) -> Iterator[str]:
-    """The documented public methods and properties that `cls` itself defines."""
-    for name, member in vars(cls).items():
-        if name.startswith("_") or not getattr(member, "__doc__", None):
+    """The documented public methods and properties of `cls` and of its private bases."""
+    private = takewhile(lambda base: base.__name__.startswith("_"), cls.__mro__[1:])
+    members = {name: m for base in [*reversed([*private]), cls] for name, m in vars(base).items()}
+    for name, member in members.items():
+        # Fitted attributes end in an underscore, and the class's own docstring lists them.
+        if name.startswith("_") or name.endswith("_") or not getattr(member, "__doc__", None):
             continue
         if isinstance(member, property | cached_property):
             call = ""
@@ -97,7 +106,7 @@ def describe(name: str, page: Path) -> str:
     short = name.rpartition(".")[2]
     parts = [
         f"## `{short}` {{#{name} .api}}",
-        _signature(name, thing),
+        "" if _is_error(thing) else _signature(name, thing),
         docstring_markdown(inspect.cleandoc(thing.__doc__)),
         _source_link(thing, page),
     ]
