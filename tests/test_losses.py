@@ -290,3 +290,13 @@ def test_bad_stacks(rng):
         shared("stein", [3, 2])
     with pytest.raises(ValueError, match="must be one of stein"):
         shared("entropy", [3, 1, 1])
+
+
+def test_the_one_norm_does_not_depend_on_earlier_calls(rng):
+    truth = spectral(rng, 150, 40)
+    shared, spread = BasisLosses(spectral(rng, 150, 30).basis, as_matrix(truth)), np.full(30, 12.0)
+    path = shared.path("one_norm", spread)
+    for kappa in np.r_[0.1 + 0.1 * (-0.6) ** np.arange(12), 0.1, 0.1, 0.25, 0, rng.random(5)]:
+        values = kappa * np.pad(spread, (0, 120)) + (1 - kappa) * spread.sum() / 150
+        gap = SpectralCovariance(shared.basis, values).to_dense() - truth.to_dense()
+        assert_allclose(path(np.array([kappa])), np.linalg.norm(gap, 1), rtol=1e-12)

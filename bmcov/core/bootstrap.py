@@ -239,7 +239,7 @@ def bootstrap_risks(
         total += [[path(grid) for path in paths] for paths in bootstrap.paths(b)]
     return total / bootstrap.count
 
-# %% ../../nbs/core/08_bootstrap.ipynb #bf96d793
+# %% ../../nbs/core/08_bootstrap.ipynb #1fb3d1b3
 _ALLOWANCE = 2**28  # bytes, or the size of the basis if that is larger
 _PATIENCE = 3.0  # seconds before a progress bar appears
 
@@ -257,7 +257,7 @@ def bootstrap_criterion(
     bootstrap = _Bootstrap(spectrum, [loss], [divisor], reference, n_bootstrap, rng)
     used, room = bootstrap.losses[0], bootstrap.count
     if callable(used) or used in ("one_norm", "flipped_quadratic"):
-        size = 8 * (spectrum.rank**2 + (6 * spectrum.p if used == "one_norm" else 0))
+        size = 8 * (spectrum.rank**2 + (10 * spectrum.p if used == "one_norm" else 0))
         room = max(_ALLOWANCE, spectrum.basis.nbytes) // size
     kept: dict[int, PathLoss] = {}
     spent = 0.0

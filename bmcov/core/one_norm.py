@@ -5,7 +5,8 @@ r"""The largest column sum of $|\hat\Sigma^\kappa - \Sigma|$ for every $\kappa$,
 # %% auto #0
 __all__ = ['largest_column_sum', 'one_norm_path']
 
-# %% ../../nbs/core/07c_one_norm.ipynb #31b268d5
+# %% ../../nbs/core/07c_one_norm.ipynb #c327aab1
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -61,7 +62,14 @@ def _exact_sums(end: Matrix, truth: Matrix, kappas: Array, columns: Indices) -> 
         sums[block] = np.abs(gap, out=gap) @ np.ones(end.p)
     return sums
 
-# %% ../../nbs/core/07c_one_norm.ipynb #5afa2283
+# %% ../../nbs/core/07c_one_norm.ipynb #187d38f6
+def _chords(known: dict[float, Array], kappas: Array) -> Array:
+    """Upper bounds on each g_j at `kappas`, from upper bounds at the knots in `known`."""
+    knots = sorted(known)
+    weights = np.array([np.interp(kappas, knots, unit) for unit in np.eye(len(knots))])
+    return np.asarray(weights.T @ np.array([known[knot] for knot in knots]))
+
+
 def one_norm_path(
     end: Matrix, level: float, truth: Matrix, *, first_pass: Matrix | None = None
 ) -> Callable[[Array], Array]:
@@ -69,18 +77,18 @@ def one_norm_path(
     knots = np.linspace(0, 1, 5)
     sums, diagonal = _knot_sums(first_pass or end, truth, knots)
 
+    fixed, recent = list(zip(knots, sums, strict=True)), deque[tuple[float, Array]](maxlen=4)
+
     def loss(kappas: Array) -> Array:
         own = np.abs(np.outer(kappas, diagonal - level) + (level - truth.diagonal))
-        chords = np.maximum(1 - np.abs(kappas[:, None] - knots) / knots[1], 0)
-        bound = own + chords @ sums
-        k, j = np.arange(len(kappas)), bound.argmax(axis=1)
-        largest: Array = bound.max(axis=1)
-        if truth.is_diagonal:
-            return largest
-        largest = own[k, j] + _exact_sums(end, truth, kappas, j)
-        bound[k, j] = 0
-        j, k = np.nonzero(largest < bound.T)  # by column, so that each is formed about once
-        np.maximum.at(largest, k, own[k, j] + _exact_sums(end, truth, kappas[k], j))
-        return np.asarray(largest)
+        bound = own + _chords(dict([*recent, *fixed]), kappas)
+        if not truth.is_diagonal:
+            leaders = np.arange(len(kappas)), bound.argmax(axis=1)
+            bound[leaders] = own[leaders] + _exact_sums(end, truth, kappas, leaders[1])
+            j, k = np.nonzero(bound[leaders] < bound.T)  # by column, to form each about once
+            bound[k, j] = own[k, j] + _exact_sums(end, truth, kappas[k], j)
+            if len(kappas) == 1:
+                recent.append((kappas[0], bound[0] - own[0]))
+        return np.asarray(bound.max(axis=1))
 
     return loss
