@@ -17,7 +17,7 @@ from .held_out import HeldOut
 from .shrinkage import spread_eigenvalues
 from .spectrum import SampleSpectrum
 
-# %% ../../nbs/core/06_cross_validation.ipynb #c3b20905
+# %% ../../nbs/core/06_cross_validation.ipynb #a7b6b965
 CV_LOSSES = ("stein", "quadratic", "frobenius")
 Risk = Callable[[Array], Array]
 
@@ -33,7 +33,7 @@ def _quadratic_forms(held: HeldOut, p: int, power: int) -> Callable[[float], Arr
         raise NothingToFit("Cross-validation needs training sets that vary: supply more rows.")
     fold, projections, outside = held.fold[usable], held.projections[usable], held.outside[usable]
     flat = held.ell.sum(axis=1)[fold] / (held.dof[fold] * p)
-    spread = spread_eigenvalues(held.ell, p, held.dof)[fold] / flat[:, None]
+    spread = held.spread(p)[fold] / flat[:, None]
 
     def forms(kappa: float) -> Array:
         relative = kappa * spread

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['MAX_ROOTS', 'HeldOut', 'leave_one_out', 'hold_out_folds', 'hold_out']
 
-# %% ../../nbs/core/05_held_out.ipynb #0cacd57a
+# %% ../../nbs/core/05_held_out.ipynb #3168ca26
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -16,9 +17,10 @@ from numpy.typing import ArrayLike
 
 from .arguments import Array, Indices
 from .secular import downdate
+from .shrinkage import spread_eigenvalues
 from .spectrum import SampleSpectrum, sample_spectrum
 
-# %% ../../nbs/core/05_held_out.ipynb #d9ebf88c
+# %% ../../nbs/core/05_held_out.ipynb #58e16789
 @dataclass(frozen=True)
 class HeldOut:
     """F refits, and N held-out vectors that each have the population's covariance."""
@@ -29,6 +31,16 @@ class HeldOut:
     rows: Indices  # (N,) its row in the data
     projections: Array  # (N, r) its squared projections on that refit's eigenvectors
     outside: Array  # (N,) its squared length outside their span
+
+    def spread(self, p: int) -> Array:
+        """The paper's lambda1 for every refit, computed once for all the criteria that use it."""
+        if p not in self._spreads:
+            self._spreads[p] = spread_eigenvalues(self.ell, p, self.dof)
+        return self._spreads[p]
+
+    @cached_property
+    def _spreads(self) -> dict[int, Array]:
+        return {}
 
 # %% ../../nbs/core/05_held_out.ipynb #d5aa9b80
 MAX_ROOTS = 10**6

@@ -75,14 +75,16 @@ def _iterate(x: Array, terms: list[Array]) -> tuple[Array, Array]:
             terms = [term.take(keep, axis=-1) for term in terms]
     return roots, slopes
 
-# %% ../../nbs/core/04_secular.ipynb #c5770bd3
+# %% ../../nbs/core/04_secular.ipynb #b7e3cff1
 def _solve_gaps(d: Array, w: Array, gaps: Indices, near: Indices) -> tuple[Array, Array]:
     """Roots and squared projections, (gaps, rows), for poles `d` and weights `w` (poles, rows)."""
     upper, lower = d[gaps, None], d[gaps + 1, None]
     width = upper - lower
-    y = 2 * (d - lower) / width - 1
-    np.put_along_axis(y, near.T, np.inf, axis=1)
-    far = (2 * _far_polynomials(y).reshape(-1, len(d)) @ w).reshape(_TERMS, len(gaps), -1)
+    far = np.zeros((1, len(gaps), w.shape[1]))
+    if len(near) < len(d):
+        y = 2 * (d - lower) / width - 1
+        np.put_along_axis(y, near.T, np.inf, axis=1)
+        far = (2 * _far_polynomials(y).reshape(-1, len(d)) @ w).reshape(_TERMS, len(gaps), -1)
 
     weights = w[near]  # (near poles, gaps, rows)
     from_lower, from_upper = (d[near, None] - lower) / width, (upper - d[near, None]) / width
@@ -98,13 +100,13 @@ def _solve_gaps(d: Array, w: Array, gaps: Indices, near: Indices) -> tuple[Array
     mu = np.where(in_lower, lower + width * x, upper - width * x)
     return mu, width**2 / (mu * slope)
 
-# %% ../../nbs/core/04_secular.ipynb #2e9f8c3e
+# %% ../../nbs/core/04_secular.ipynb #84dadc51
 def _batches(d: Array, rows: int) -> list[tuple[Indices, Indices]]:
     """Batches of gaps, each with a window of poles, (window, gaps), that covers the near ones."""
     reach = (d[:-1] - d[1:]) * (_FAR - 1) / 2
     first = np.searchsorted(-d, -(d[:-1] + reach), side="left")
     count = np.searchsorted(-d, -(d[1:] - reach), side="right") - first
-    sizes = np.minimum(2 ** np.ceil(np.log2(np.maximum(count, 4))).astype(np.intp), len(d))
+    sizes = np.minimum(2 ** np.ceil(np.log2(np.maximum(count, 8))).astype(np.intp), len(d))
     if rows * len(d) ** 2 < 2**16:  # too little work to repay several batches
         sizes[:] = sizes.max()
     batches = []

@@ -14,21 +14,19 @@ from numpy.typing import ArrayLike
 
 from .arguments import Array, real_vector, whole_number
 
-# %% ../../nbs/core/03_shrinkage.ipynb #67120efb
-def _transfer(x: Array, y: Array, p: int, m: float | Array) -> Array:
+# %% ../../nbs/core/03_shrinkage.ipynb #0d02533a
+def _transfer(x: Array, y: Array, p: int, m: float) -> Array:
     """The term of the sum for the pair (x, y), in a form that gives 0 when either is 0."""
     gap, product = x - y, x * y
-    return gap * product / (p * product + m * gap**2 + np.finfo(float).tiny)
+    return gap * product / (p * product + m * gap**2 + 1e-300)
 
 
 def _spread_directly(ell: Array, p: int, m: float) -> Array:
     """m lambda1 for each row of `ell`, by the double sum: O(q^2) a row."""
     spread = ell.copy()
-    step = max(1, 2**15 // ell.shape[1])
-    for start in range(0, len(ell), step):
-        block = ell[start : start + step]
-        for y in block.T:
-            spread[start : start + step] -= _transfer(block, y[:, None], p, m)
+    step = max(1, 2**13 // ell.size)  # as many partners at a time as stay in the cache
+    for start in range(0, ell.shape[1], step):
+        spread -= _transfer(ell, ell.T[start : start + step, :, None], p, m).sum(axis=0)
     return spread
 
 # %% ../../nbs/core/03_shrinkage.ipynb #dadcc9a4

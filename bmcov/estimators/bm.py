@@ -25,7 +25,7 @@ from ..core.spectrum import SampleSpectrum, centre, sample_spectrum
 from .base import CovarianceEstimator
 from .validation import check_training_table
 
-# %% ../../nbs/estimators/03_bm.ipynb #848fe705
+# %% ../../nbs/estimators/03_bm.ipynb #89274ccb
 class _Arguments(CovarianceEstimator):
     """The constructor of `BMCovariance`, and its checks."""
 
@@ -37,7 +37,7 @@ class _Arguments(CovarianceEstimator):
         cv: Any = None,
         n_bootstrap: int = 200,
         reference: Any = None,
-        bootstrap_divisor: str = "dof",
+        bootstrap_divisor: str = "auto",
         assume_centered: bool = False,
         random_state: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
@@ -63,9 +63,9 @@ class _Arguments(CovarianceEstimator):
                 f"f(estimate, truth), not {self.loss!r}."
             )
         whole_number(self.n_bootstrap, "n_bootstrap")
-        if self.bootstrap_divisor not in DIVISORS:
+        if self.bootstrap_divisor not in ("auto", *DIVISORS):
             raise ValueError(
-                f"bootstrap_divisor must be one of {DIVISORS}, not {self.bootstrap_divisor!r}."
+                f"bootstrap_divisor must be 'auto' or one of {DIVISORS}, not {self.bootstrap_divisor!r}."
             )
 
 # %% ../../nbs/estimators/03_bm.ipynb #6cd8ff5e
@@ -131,7 +131,7 @@ class _Selection(_Arguments):
         eigenvalues = bm_eigenvalues(spectrum.ell, spectrum.p, self.kappa_, spectrum.dof)
         return SpectralCovariance(spectrum.basis, eigenvalues), spectrum.means
 
-# %% ../../nbs/estimators/03_bm.ipynb #cd1f8a55
+# %% ../../nbs/estimators/03_bm.ipynb #0caba0f4
 class BMCovariance(_Selection):
     """Banerjee and Monni's orthogonally equivariant estimator of a covariance matrix.
 
@@ -157,8 +157,9 @@ class BMCovariance(_Selection):
         its zeros raised to its least nonzero eigenvalue. "singular" is that estimate as it stands
         and "sample" the sample covariance matrix; with these, losses that invert the truth swap
         their arguments. An estimator is cloned and fitted to the same data.
-    bootstrap_divisor : "dof" or "rank"
-        Divide a resample's eigenvalues by its degrees of freedom, or by its rank as the paper does.
+    bootstrap_divisor : "auto", "rank" or "dof"
+        Divide a resample's eigenvalues by its rank, as the paper does, or by its degrees of freedom.
+        "auto" takes the rank unless the data have more degrees of freedom than variables.
     assume_centered : bool
         Take the mean to be zero.
     random_state : int, Generator or None
