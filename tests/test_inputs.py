@@ -17,6 +17,8 @@ ESTIMATORS = {
     "bm": bmcov.BMCovariance(),
     "bm-frobenius": bmcov.BMCovariance(loss="frobenius"),
     "bm-bootstrap": bmcov.BMCovariance("bootstrap", n_bootstrap=10, random_state=0),
+    "quest": bmcov.QuESTCovariance(),
+    "qis": bmcov.QISCovariance(),
 }
 
 
