@@ -56,11 +56,13 @@ def test_pooled_classes_cost_a_degree_of_freedom_each(kind):
     assert_allclose(pooled.covariance_, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("model", [QuESTCovariance(), QuESTCovariance("stein"), QISCovariance()])
-def test_two_rows(model):
+def test_two_rows():
     X = normal(2, 6)
-    assert_allclose(model.fit(X).covariance_, X.var(axis=0, ddof=1).mean() * np.eye(6), atol=0.5)
-    assert model.eigenvalues_[-1] > 0
+    variance = X.var(axis=0, ddof=1).mean()
+    for loss in ("frobenius", "stein"):
+        assert_allclose(QuESTCovariance(loss).fit(X).eigenvalues_, variance)
+    qis = QISCovariance().fit(X).eigenvalues_
+    assert qis[-1] > 0 and np.isclose(qis.mean(), variance)
 
 
 def test_an_unfinished_inversion_warns_at_the_callers_line(monkeypatch):

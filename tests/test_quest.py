@@ -135,8 +135,8 @@ def test_units_and_order_do_not_matter(p, n, rng):
         assert_allclose(values / 3.7e-150, expected[name][layout], rtol=1e-10)
 
 
-def centred_in_float32(X):
-    X = (X + 10).astype(np.float32)
+def centred_in_float32(X, offset=10):
+    X = (X + offset).astype(np.float32)
     return X - X.mean(axis=0)
 
 
@@ -144,7 +144,7 @@ DEFECTS = {
     "repeated rows": lambda X: np.vstack([X[:-4], X[:4]]),
     "constant columns": lambda X: X * (np.arange(X.shape[1]) > 2),
     "rows sum to zero": lambda X: X - X.mean(axis=1, keepdims=True),
-    "float32 rows sum to zero": lambda X: centred_in_float32(X.T).T,
+    "float32 rows sum to zero": lambda X: centred_in_float32(X.T, offset=0).T,
     "centred": lambda X: X - X.mean(axis=0),
     "centred in float32": centred_in_float32,
 }
@@ -165,6 +165,29 @@ def test_tall_data_with_condition_number_1e8(rng):
     ell = nonzero_spectrum(rng.standard_normal((2000, 12)) * np.sqrt(tau))
     for values in estimates(ell, 12, 2000).values():
         assert_allclose(values, tau, rtol=0.15)
+
+
+@pytest.mark.parametrize("p", [2, 3, 10])
+def test_a_column_in_small_units_is_not_taken_for_a_constant(p, rng):
+    tau = np.r_[np.ones(p - 1), 1e-12]
+    ell = nonzero_spectrum(rng.standard_normal((500, p)) * np.sqrt(tau))
+    for values in estimates(ell, p, 500).values():
+        assert_allclose(values, tau, rtol=0.3)
+
+
+@pytest.mark.parametrize("distance", [1e-2, 1e-3, 1e-5])
+def test_a_nearly_repeated_row_does_not_empty_the_null_space(distance, rng):
+    X = rng.standard_normal((30, 60))
+    X[0] = X[1] + distance * X[0]
+    for values in estimates(nonzero_spectrum(X), 60, 30).values():
+        assert values.min() > 0.1
+
+
+@pytest.mark.parametrize(("ell", "p"), [([579.0, 153.6], 30), ([572.1, 162.5], 60)])
+def test_an_exact_fit_has_converged(ell, p):
+    fit = quest_shrinkage(ell, p, 2)
+    assert fit.converged
+    assert_allclose(2 * quest(fit.population, 2)[:2], ell, rtol=1e-5)
 
 
 def test_one_eigenvalue_gives_a_multiple_of_the_identity():

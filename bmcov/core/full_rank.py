@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 
 from .arguments import Array, Indices, real_vector, whole_number
 
-# %% ../../nbs/core/14a_full_rank.ipynb #b2ab559a
+# %% ../../nbs/core/14a_full_rank.ipynb #d30e9b53
 def _usable_rank(ell: Array, p: int, dof: int) -> int:
     """The number of descending eigenvalues before the first cliff near the end."""
-    cliffs = np.flatnonzero(ell[1:] < 1e-6 * ell[:-1]) + 1
+    drop = 1e-3 if min(p - dof, len(ell)) >= 8 else 1e-6
+    cliffs = np.flatnonzero(ell[1:] < drop * ell[:-1]) + 1
     if dof > p:
-        cliffs = cliffs[ell[cliffs] < 1e-10 * np.median(ell)]
+        cliffs = cliffs[ell[cliffs] < 1e-13 * np.median(ell)]
     cliffs = cliffs[len(ell) - cliffs <= max(1, len(ell) // 4)]
     return int(cliffs.min(initial=len(ell)))
 

@@ -70,7 +70,7 @@ def _residuals(problem: FullRank, w: Array) -> _Residuals:
 
     return residuals
 
-# %% ../../nbs/core/12_quest_inverse.ipynb #65d22d10
+# %% ../../nbs/core/12_quest_inverse.ipynb #1dcd9f22
 _MAX_STEPS = 600
 _NEGLIGIBLE = 2e-3
 
@@ -85,6 +85,8 @@ def _search(residuals: _Residuals, start: Array, share: Array) -> tuple[Array, b
 
     damping, has_failed, quiet_steps = 0.1, False, 0
     for _ in range(_MAX_STEPS):
+        if r @ r < exact:
+            return z, True
         misfit = r @ r + exact
         curvature, gradient = J.T @ J / misfit, J.T @ r / misfit + penalty * (z - start)
         stiffness = curvature.diagonal() / share
