@@ -22,6 +22,7 @@ website:
       - section: Guide
         contents:
           - guide/01_start.ipynb
+          - guide/03_migrating.ipynb
           - guide/04_operator.ipynb
           - guide/05_uses.ipynb
       - section: Reference
@@ -72,12 +73,15 @@ website:
         contents:
           - core/15_profile.ipynb
           - core/16_noise.ipynb
+          - core/17_adaptive.ipynb
+          - core/18_twins.ipynb
       - section: Classes and tools
         contents:
           - estimators/00_api.ipynb
           - estimators/01_validation.ipynb
           - estimators/02_base.ipynb
           - estimators/03_bm.ipynb
+          - estimators/04_nonlinear.ipynb
           - estimators/06_discriminant.ipynb
           - estimators/07_datasets.ipynb
           - estimators/08_plots.ipynb
@@ -93,8 +97,11 @@ website:
           - study/05_tables.ipynb
           - study/06_figures.ipynb
           - study/07_cli.ipynb
+          - study/08_api.ipynb
       - section: Results
         contents:
           - results/06_benchmark.ipynb
+          - results/06a_benchmark_quest.ipynb
+          - results/07_notes.ipynb
       - bibliography.ipynb
       - contributing.ipynb

@@ -92,14 +92,14 @@ def _members(cls: type) -> Iterator[str]:
 
 
 def describe(name: str, page: Path) -> str:
-    """The entry on `page` for a dotted name; for a module, those of all that it exports."""
+    """The entry on `page` for a dotted name; for a module, those of its functions and classes."""
     thing = pkgutil.resolve_name(name)
     if inspect.ismodule(thing):
         exported = {each: getattr(thing, each) for each in thing.__all__}
         return "\n\n".join(
             describe(f"{name}.{each}", page)
             for each, member in exported.items()
-            if getattr(member, "__module__", None) == thing.__name__ and callable(member)
+            if inspect.isfunction(member) or inspect.isclass(member)
         )
     if not thing.__doc__:
         raise ValueError(f"{name} has no docstring")
