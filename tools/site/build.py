@@ -47,7 +47,7 @@ def _offer_download(book: Book, page: Page) -> None:
     attributes = {"href": page.relative(page.notebook), "download": ""}
     line = page.html.new_tag("p", attrs={"class": "download", "data-search-exclude": ""})
     line.append(page.html.new_tag("a", attrs=attributes, string="Download this notebook"))
-    page.html.select(".summary")[0].insert_after(line)
+    page.html.select(".summary", limit=1)[0].insert_after(line)
 
 
 def _broken_links(pages: list[Page]) -> Iterator[str]:

@@ -14,6 +14,11 @@ from tools.site.book import Book, PageError, address
 from tools.site.notebook import read_document
 
 HERE = Path(__file__).parent
+_MATHML = re.compile(
+    r'<math display="(?P<display>\w+)"[^>]*>(?P<body>.*?)'
+    r"<annotation[^>]*>(?P<tex>.*?)</annotation></semantics></math>",
+    flags=re.DOTALL,
+)
 
 
 def pandoc(book: Book, markdown: str, *arguments: str) -> tuple[str, list[str]]:
@@ -73,12 +78,14 @@ def _resolve_links(book: Book, page: Page) -> None:
             element[attribute] = url._replace(path=page.relative(target)).geturl()
 
 
+def _formula(math: re.Match[str]) -> str:
+    """MathML as a span whose TeX MathJax will set. Search and sidebars use its symbols."""
+    kind = "math display" if math["display"] == "block" else "math"
+    symbols, tex = re.sub("<[^>]+>", "", math["body"]), math["tex"].replace('"', "&quot;")
+    return f'<span class="{kind}" data-tex="{tex}">{symbols}</span>'
+
+
 def _tidy(html: BeautifulSoup) -> None:
-    # MathJax sets the TeX in the browser. The MathML serves search, and readers without scripts.
-    for math in html.select("math"):
-        tex = math.select("annotation")[0].extract().get_text()
-        kind = "math display" if math.get("display") == "block" else "math"
-        math.wrap(html.new_tag("span", attrs={"class": kind, "data-tex": tex}))
     for element in html.select("style[scoped], colgroup, .sourceCode a[aria-hidden]"):
         element.decompose()
     for line in html.select("code.sourceCode > span"):
@@ -91,6 +98,9 @@ def _tidy(html: BeautifulSoup) -> None:
         element["data-search-exclude"] = ""
     for image in html.select("figure img"):
         image["alt"] = image.parent.get_text().strip() if image.parent else ""
+        image.wrap(html.new_tag("a", href=str(image["src"])))  # a tap enlarges it
+    for heading in html.select("h1#bibliography"):
+        heading.name = "h2"
 
 
 def convert(book: Book, notebook: str) -> Page:
@@ -108,7 +118,9 @@ def convert(book: Book, notebook: str) -> Page:
         *([] if "{#refs}" in document.markdown else ["-Mreference-section-title=References"]),
     )
     files = {(target.parent / path).as_posix(): data for path, data in document.images.items()}
-    page = Page(notebook, BeautifulSoup(text, "html.parser"), files, problems)
+    page = Page(
+        notebook, BeautifulSoup(_MATHML.sub(_formula, text), "html.parser"), files, problems
+    )
     _tidy(page.html)
     _resolve_links(book, page)
     return page

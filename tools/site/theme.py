@@ -25,7 +25,7 @@ def _stub(page: Page) -> str:
 
 
 def _text(page: Page, selector: str) -> str:
-    return page.html.select(selector)[0].get_text().strip()
+    return page.html.select(selector, limit=1)[0].get_text().strip()
 
 
 def _contents(page: Page) -> TableOfContents:
