@@ -13,6 +13,7 @@ from bmcov.core.cross_validation import minimise_risk
 from bmcov.core.loss_paths import LOSSES
 from bmcov.core.operator import SpectralCovariance
 from bmcov.core.resampling import Resampler
+from bmcov.core.scaled import ScaledCovariance
 from bmcov.core.spectrum import sample_spectrum
 
 KAPPAS = np.array([0, 0.37, 0.99])
@@ -95,13 +96,15 @@ def test_matches_dense_resampling(rng, case, reference):
 
 
 @pytest.mark.parametrize("case", ["wide", "tall"])
-@pytest.mark.parametrize("form", ["array", "diagonal", "operator", "same basis"])
+@pytest.mark.parametrize("form", ["array", "diagonal", "operator", "same basis", "scaled"])
 def test_any_reference(rng, case, form):
     X, spectrum = example(rng, case)
     p, basis = spectrum.p, np.linalg.qr(rng.standard_normal((spectrum.p, 2)))[0]
     basis = spectrum.basis if form == "same basis" else basis
     values = np.r_[rng.uniform(1, 9, basis.shape[1]), np.full(p - basis.shape[1], 2)]
     operator = SpectralCovariance(basis, values)
+    if form == "scaled":
+        operator = ScaledCovariance(rng.uniform(1, 2, p), operator)
     dense = np.diag(values) if form == "diagonal" else operator.to_dense()
     reference = dense if form in ("array", "diagonal") else operator
     risks = bootstrap_risks(spectrum, KAPPAS, reference=reference, n_bootstrap=3, rng=seeded())

@@ -13,6 +13,7 @@ from bmcov import losses
 from bmcov.core.loss_paths import EIGENVALUE_LOSSES, LOSSES, BasisLosses, eigenvalue_loss
 from bmcov.core.matrices import as_matrix
 from bmcov.core.operator import SpectralCovariance
+from bmcov.core.scaled import ScaledCovariance
 
 seeds = st.integers(0, 2**32)
 
@@ -59,20 +60,6 @@ class Opaque:
 
     def logdet(self):
         return np.linalg.slogdet(self._array)[1]
-
-
-class ScaledCovariance(Opaque):
-    """An operator D C D that shows its two factors."""
-
-    def __init__(self, scale, correlation):
-        super().__init__(correlation.to_dense() * np.outer(scale, scale))
-        self.scale, self.correlation = scale, correlation
-
-    def logdet(self):
-        return self.correlation.logdet() + 2 * np.log(self.scale).sum()
-
-    def to_dense(self):
-        return self._array
 
 
 def scaled(rng, p, q):
@@ -300,3 +287,17 @@ def test_the_one_norm_does_not_depend_on_earlier_calls(rng):
         values = kappa * np.pad(spread, (0, 120)) + (1 - kappa) * spread.sum() / 150
         gap = SpectralCovariance(shared.basis, values).to_dense() - truth.to_dense()
         assert_allclose(path(np.array([kappa])), np.linalg.norm(gap, 1), rtol=1e-12)
+
+
+def test_a_power_of_a_scaled_operator(rng):
+    root, truth = scaled(rng, 12, 2) ** 0.5, scaled(rng, 12, 2)
+    for pair in [(root, truth), (truth, root)]:
+        assert_allclose(all_losses(*pair), by_definition(*(A.to_dense() for A in pair)), rtol=1e-7)
+
+
+def test_scaled_operators_of_many_variables(rng):
+    p = 100_000
+    estimate, truth, scale = spectral(rng, p, 2), spectral(rng, p, 3), rng.uniform(0.5, 2, p)
+    pair = ScaledCovariance(scale, estimate), ScaledCovariance(scale, truth)
+    for loss in (losses.stein, losses.quadratic):
+        assert_allclose(loss(*pair), loss(estimate, truth), rtol=1e-9)
