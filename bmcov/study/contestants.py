@@ -5,7 +5,7 @@ r"""Every estimator in the study, at every $\kappa$, from one decomposition of e
 # %% auto #0
 __all__ = ['Loss', 'KAPPA_GRID', 'EigenvalueRule']
 
-# %% ../../nbs/study/01_contestants.ipynb #efced202
+# %% ../../nbs/study/01_contestants.ipynb #2a28b4c3
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -28,6 +28,7 @@ from ..core.operator import SpectralCovariance
 from ..core.qis import qis_eigenvalues
 from ..core.shrinkage import bm_eigenvalues, spread_eigenvalues
 from ..core.spectrum import SampleSpectrum, sample_spectrum
+from ..core.twins import twin_groups
 from .scenarios import Scenario
 
 # %% ../../nbs/study/01_contestants.ipynb #9ed3a77a
@@ -176,7 +177,7 @@ def _by_bootstrap(divisor: str, sample: _Sample, name: str) -> float:
         )(KAPPA_GRID)
     return float(KAPPA_GRID[risk.argmin()])
 
-# %% ../../nbs/study/01_contestants.ipynb #ddeca75b
+# %% ../../nbs/study/01_contestants.ipynb #eff7ddeb
 def _linear(sample: _Sample, *, oas: bool) -> _Estimate:
     n, p = sample.X.shape
     eigenvalues = np.pad(sample.spectrum.ell / n, (0, p - sample.spectrum.rank))
@@ -186,6 +187,13 @@ def _linear(sample: _Sample, *, oas: bool) -> _Estimate:
     signal = t - p * mu**2
     rho = noise / signal if noise < signal else 1.0
     return _on_basis(sample, (1 - rho) * eigenvalues + rho * mu)
+
+# %% ../../nbs/study/01_contestants.ipynb #c832f905
+def _adaptive(sample: _Sample) -> _Estimate:
+    no_twins = len(np.unique(twin_groups(sample.spectrum))) == sample.spectrum.n
+    return _on_basis(
+        sample, adaptive_eigenvalues(sample.spectrum, sample.held_out if no_twins else None)
+    )
 
 
 def _lw3(sample: _Sample) -> _Estimate:
@@ -210,9 +218,7 @@ _BUILT_IN: dict[str, Callable[[_Sample], _Estimate]] = {
     "qis": lambda sample: _on_basis(sample, qis_eigenvalues(*sample.summary)),
     "ledoit_wolf": partial(_linear, oas=False),
     "oas": partial(_linear, oas=True),
-    "adaptive": lambda sample: _on_basis(
-        sample, adaptive_eigenvalues(sample.spectrum, sample.held_out)
-    ),
+    "adaptive": _adaptive,
 }
 
 # %% ../../nbs/study/01_contestants.ipynb #e07349dc
