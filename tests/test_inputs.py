@@ -19,6 +19,9 @@ ESTIMATORS = {
     "bm-bootstrap": bmcov.BMCovariance("bootstrap", n_bootstrap=10, random_state=0),
     "quest": bmcov.QuESTCovariance(),
     "qis": bmcov.QISCovariance(),
+    "adaptive": bmcov.AdaptiveCovariance(),
+    "adaptive-plain": bmcov.AdaptiveCovariance(standardize=False),
+    "adaptive-scaled": bmcov.AdaptiveCovariance(standardize=True),
 }
 
 
