@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/estimators/09_demo.ipynb #dd00c1bb
+# %% ../nbs/estimators/09_demo.ipynb #08c45ff6
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 
-from . import BMCovariance, LinearDiscriminant
+from . import AdaptiveCovariance, BMCovariance, LinearDiscriminant
 from .core.arguments import Array, Indices
 from .core.operator import SpectralCovariance
 from .core.spectrum import centre
@@ -64,10 +64,11 @@ class _LedoitWolf(CovarianceEstimator):
         shrunk = (1 - weight) * sample + weight * sample.mean()
         return SpectralCovariance(spectrum.basis, shrunk), spectrum.means
 
-# %% ../nbs/estimators/09_demo.ipynb #e7987463
+# %% ../nbs/estimators/09_demo.ipynb #7b6f2405
 def _fit(split: _Split) -> dict[str, LinearDiscriminant]:
     estimators = {
         "BMCovariance": BMCovariance(),
+        "AdaptiveCovariance": AdaptiveCovariance(),
         "LedoitWolf (scikit-learn)": _LedoitWolf(),
     }
     return {name: LinearDiscriminant(e).fit(split.X, split.y) for name, e in estimators.items()}
