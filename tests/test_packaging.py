@@ -1,0 +1,92 @@
+"""What a user installs: a light import, and a wheel that works away from the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+from configparser import ConfigParser
+from email import message_from_bytes
+from pathlib import Path
+from zipfile import ZipFile
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BUILD_FILES = ("pyproject.toml", "setup.py", "settings.ini", "MANIFEST.in", "README.md", "LICENSE")
+DEVELOPMENT_ONLY = ("nbdev", "fastcore", "execnb", "IPython", "sympy", "pytest", "hypothesis")
+
+# Imports every module and runs the demo, with the packages in argv and the network out of reach.
+AS_A_USER = """
+import importlib, os, pkgutil, runpy, sys
+
+def no_network(event, arguments):
+    if event in ("socket.connect", "socket.getaddrinfo"):
+        raise RuntimeError("The demo must not use the network.")
+
+sys.addaudithook(no_network)
+sys.modules.update(dict.fromkeys(sys.argv[1:]))
+import bmcov
+
+sys.argv[1:] = ["demo"]
+try:
+    runpy.run_module("bmcov", run_name="__main__", alter_sys=True)
+finally:
+    for found in pkgutil.walk_packages(bmcov.__path__, "bmcov."):
+        assert importlib.import_module(found.name).__file__.startswith(os.environ["PYTHONPATH"])
+"""
+
+
+def python(*arguments, cwd, **variables):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    """Built offline from a copy, by way of the source distribution, which is thus tested too."""
+    source = tmp_path_factory.mktemp("source")
+    for name in BUILD_FILES:
+        shutil.copy(ROOT / name, source)
+    shutil.copytree(ROOT / "bmcov", source / "bmcov", ignore=shutil.ignore_patterns("__pycache__"))
+    python("-m", "build", "--no-isolation", cwd=source)
+    (built,) = source.glob("dist/*.whl")
+    return built
+
+
+def test_import_loads_nothing_heavy(tmp_path):
+    loaded = python("-c", "import sys, bmcov; print(*sys.modules)", cwd=tmp_path).split()
+    assert "bmcov" in loaded
+    unwanted = {"matplotlib", "mpmath", "pooch", "dask", "bmcov.study", "nbdev", "fastcore"}
+    assert not unwanted.intersection(loaded)
+
+
+def test_wheel_holds_the_package_and_its_settings(wheel):
+    settings = ConfigParser()
+    settings.read(ROOT / "settings.ini", encoding="utf-8")
+    info = f"bmcov-{settings['DEFAULT']['version']}.dist-info/"
+    with ZipFile(wheel) as archive:
+        names = set(archive.namelist())
+        metadata = message_from_bytes(archive.read(info + "METADATA"))
+    source = wheel.parents[1]
+    modules = {path.relative_to(source).as_posix() for path in source.glob("bmcov/**/*.py")}
+    assert {name for name in names if not name.startswith(info)} == modules | {"bmcov/py.typed"}
+    assert info + "licenses/LICENSE" in names
+    required = [line for line in metadata.get_all("Requires-Dist") if "extra ==" not in line]
+    assert sorted(required) == sorted(settings["DEFAULT"]["requirements"].split())
+    assert not any(line.startswith(DEVELOPMENT_ONLY) for line in required)
+
+
+def test_wheel_runs_the_demo_without_development_tools(wheel, tmp_path):
+    site = tmp_path / "site"
+    with ZipFile(wheel) as archive:  # all that installing a pure-Python wheel does
+        archive.extractall(site)
+    out = python("-c", AS_A_USER, *DEVELOPMENT_ONLY, cwd=tmp_path, PYTHONPATH=str(site))
+    assert "BMCovariance" in out and "LedoitWolf" in out
+    assert (tmp_path / "bmcov-demo.png").read_bytes().startswith(b"\x89PNG")
