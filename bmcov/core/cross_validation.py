@@ -69,7 +69,7 @@ def cv_criterion(spectrum: SampleSpectrum, held_out: HeldOut, loss: object) -> R
 
     return lambda kappas: np.array([criterion(kappa) for kappa in kappas])
 
-# %% ../../nbs/core/06_cross_validation.ipynb #5b450d57
+# %% ../../nbs/core/06_cross_validation.ipynb #100a9612
 KAPPA_GRID = np.concatenate(
     [
         [0],

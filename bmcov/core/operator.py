@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['require_dense_fits', 'SpectralCovariance']
 
-# %% ../../nbs/core/02_operator.ipynb #4b153415
+# %% ../../nbs/core/02_operator.ipynb #7c73729d
 import os
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
@@ -49,7 +49,7 @@ def require_dense_fits(p: int) -> None:
             "multiplies, solves, whitens and samples without forming the matrix."
         )
 
-# %% ../../nbs/core/02_operator.ipynb #9e9e06e8
+# %% ../../nbs/core/02_operator.ipynb #d20cf182
 def _checked_basis(basis: ArrayLike, p: int) -> Array:
     H = np.asarray(basis)
     H = H if H.dtype == np.float64 else real_array(H, "basis")
@@ -75,7 +75,7 @@ def _checked_eigenvalues(values: Array, rank: int) -> tuple[Array, float]:
         )
     return values[:rank].copy(), float(values[-1])
 
-# %% ../../nbs/core/02_operator.ipynb #fa47dcda
+# %% ../../nbs/core/02_operator.ipynb #d6e709cf
 class _Form(LinearOperator):
     """What `SpectralCovariance` stores, and its product with vectors."""
 
@@ -129,7 +129,7 @@ class _Form(LinearOperator):
             f"<{type(self).__name__} of {self.shape[0]} variables, rank {self.rank} plus identity>"
         )
 
-# %% ../../nbs/core/02_operator.ipynb #c00b3700
+# %% ../../nbs/core/02_operator.ipynb #908f46ee
 class _Algebra(_Form):
     """Functions of the matrix."""
 
@@ -177,7 +177,7 @@ class _Algebra(_Form):
         if self.span_eigenvalues.min(initial=self.null_eigenvalue) == 0:
             raise ValueError("This covariance matrix has a zero eigenvalue, so it has no inverse.")
 
-# %% ../../nbs/core/02_operator.ipynb #234d5eca
+# %% ../../nbs/core/02_operator.ipynb #034c45c8
 class SpectralCovariance(_Algebra):
     """A covariance matrix stored as low rank plus a multiple of the identity.
 

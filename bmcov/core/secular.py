@@ -100,7 +100,7 @@ def _solve_gaps(d: Array, w: Array, gaps: Indices, near: Indices) -> tuple[Array
     mu = np.where(in_lower, lower + width * x, upper - width * x)
     return mu, width**2 / (mu * slope)
 
-# %% ../../nbs/core/04_secular.ipynb #84dadc51
+# %% ../../nbs/core/04_secular.ipynb #35959954
 def _batches(d: Array, rows: int) -> list[tuple[Indices, Indices]]:
     """Batches of gaps, each with a window of poles, (window, gaps), that covers the near ones."""
     reach = (d[:-1] - d[1:]) * (_FAR - 1) / 2

@@ -136,7 +136,7 @@ def _check_finite(value: float) -> float:
 class ToleranceError(ValueError):
     """The series cannot reach the requested tolerance for these arguments."""
 
-# %% ../../nbs/theory/03_hciz.ipynb #87f21c6a
+# %% ../../nbs/theory/03_hciz.ipynb #1a6d4b25
 def log_hciz_series(
     x: ArrayLike, y: ArrayLike, *, tol: float = 1e-12, max_work: float = 1e10
 ) -> float:
