@@ -82,7 +82,7 @@ def _stein(blocks: _Blocks, logdet: float) -> StackLoss:
 
     return loss
 
-# %% ../../nbs/core/07b_loss_paths.ipynb #8296053b
+# %% ../../nbs/core/07b_loss_paths.ipynb #f6fd9251
 def _quadratic(blocks: _Blocks) -> StackLoss:
     def loss(span: Array, null: Array) -> Array:
         inside: Array = np.sum(
@@ -109,7 +109,7 @@ def _on_definite(loss: StackLoss, nullity: int, *, invert: bool) -> StackLoss:
 
     return guarded
 
-# %% ../../nbs/core/07b_loss_paths.ipynb #b07ad074
+# %% ../../nbs/core/07b_loss_paths.ipynb #0621edad
 class _EigenvalueLosses:
     """The five losses against the eigenvalues `truth`, which are in descending order."""
 
@@ -150,7 +150,7 @@ class _EigenvalueLosses:
         )
         return total if name == "small_eigenvalues" else total / p
 
-# %% ../../nbs/core/07b_loss_paths.ipynb #197907fd
+# %% ../../nbs/core/07b_loss_paths.ipynb #79abcc52
 _TOTALS: WeakKeyDictionary[Covariance, _EigenvalueLosses] = WeakKeyDictionary()
 
 
