@@ -25,7 +25,7 @@ from .resampling import Resample, Resampler
 from .shrinkage import check_kappa, spread_eigenvalues
 from .spectrum import SampleSpectrum
 
-# %% ../../nbs/core/08_bootstrap.ipynb #d1025181
+# %% ../../nbs/core/08_bootstrap.ipynb #33dec47e
 REFERENCES = ("nonsingular", "singular", "sample")
 
 
@@ -167,7 +167,7 @@ def _checked_loss(loss: object) -> str | Loss:
         f"f(estimate, truth), not {loss!r}."
     )
 
-# %% ../../nbs/core/08_bootstrap.ipynb #88c1eb07
+# %% ../../nbs/core/08_bootstrap.ipynb #a5aca54f
 class _Bootstrap:
     """The terms of the bootstrap risk, for each divisor and loss."""
 
@@ -239,7 +239,7 @@ def bootstrap_risks(
         total += [[path(grid) for path in paths] for paths in bootstrap.paths(b)]
     return total / bootstrap.count
 
-# %% ../../nbs/core/08_bootstrap.ipynb #1fb3d1b3
+# %% ../../nbs/core/08_bootstrap.ipynb #36a8a4d8
 _ALLOWANCE = 2**28  # bytes, or the size of the basis if that is larger
 _PATIENCE = 3.0  # seconds before a progress bar appears
 
