@@ -19,12 +19,16 @@ website:
     style: docked
     collapse-level: 1
     contents:
+      - text: Overview
+        href: index.ipynb
       - section: Guide
         contents:
           - guide/01_start.ipynb
+          - guide/02_choosing.ipynb
           - guide/03_migrating.ipynb
           - guide/04_operator.ipynb
           - guide/05_uses.ipynb
+          - guide/06_own_study.ipynb
       - section: Reference
         contents:
           - reference.ipynb
@@ -74,7 +78,11 @@ website:
           - core/15_profile.ipynb
           - core/16_noise.ipynb
           - core/17_adaptive.ipynb
+          - core/17a_ablation.ipynb
           - core/18_twins.ipynb
+          - core/19_standardise.ipynb
+          - core/19a_powers.ipynb
+          - core/19b_scaled_operator.ipynb
       - section: Classes and tools
         contents:
           - estimators/00_api.ipynb
@@ -82,6 +90,7 @@ website:
           - estimators/02_base.ipynb
           - estimators/03_bm.ipynb
           - estimators/04_nonlinear.ipynb
+          - estimators/05_adaptive.ipynb
           - estimators/06_discriminant.ipynb
           - estimators/07_datasets.ipynb
           - estimators/08_plots.ipynb
@@ -100,6 +109,12 @@ website:
           - study/08_api.ipynb
       - section: Results
         contents:
+          - results/01_simulation.ipynb
+          - results/01a_disagreement.ipynb
+          - results/02_kappa.ipynb
+          - results/03_adaptive.ipynb
+          - results/04_breast_cancer.ipynb
+          - results/05_leukemia.ipynb
           - results/06_benchmark.ipynb
           - results/06a_benchmark_quest.ipynb
           - results/07_notes.ipynb

@@ -7,8 +7,10 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import nbformat
 import pytest
 import yaml
+from nbclient import NotebookClient
 from playwright.sync_api import expect, sync_playwright
 
 import bmcov
@@ -86,10 +88,25 @@ def test_the_readme_is_current():
     assert update_readme(BOOK, check=True) == []
 
 
+@pytest.mark.parametrize("notebook", ["index.ipynb", "guide/02_choosing.ipynb"])
+def test_quoted_results_match_the_current_data(notebook):
+    def quoted(nb):
+        outputs = [output for cell in nb.cells for output in cell.get("outputs", [])]
+        return [o.data["text/markdown"] for o in outputs if "text/markdown" in o.get("data", {})]
+
+    path = BOOK.nbs / notebook
+    nb = nbformat.read(path, as_version=4)
+    stored = quoted(nb)
+    NotebookClient(nb, resources={"metadata": {"path": path.parent}}).execute()
+    assert stored
+    assert stored == quoted(nb), f"The results have changed: run {notebook} again and save it."
+
+
 def test_the_reference_has_every_public_name(built):
-    pages = (built[0] / PREFIX / "reference").glob("*.html")
+    pages = [built[0] / PREFIX / address(page) for page in BOOK.pages if "reference" in page]
     text = "".join(page.read_text(encoding="utf-8") for page in pages)
-    assert [name for name in bmcov.__all__ if f'id="bmcov.{name}' not in text] == []
+    names = [*bmcov.__all__, *(f"losses.{name}" for name in bmcov.losses.__all__)]
+    assert [name for name in names if f'id="bmcov.{name}"' not in text] == []
 
 
 def test_the_citation_gives_the_current_version():
