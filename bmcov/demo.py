@@ -97,7 +97,7 @@ def _report(split: _Split, scores: pd.DataFrame) -> str:
         "measured on those held out. This is one random split: --seed draws another."
     )
 
-# %% ../nbs/estimators/09_demo.ipynb #c69f160c
+# %% ../nbs/estimators/09_demo.ipynb #7744516d
 def _figure(model: LinearDiscriminant, title: str) -> Figure:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -111,6 +111,6 @@ def _run(dataset: str, seed: int, output: Path) -> None:
     """Print the comparison, and save its figure as `output`."""
     split = _split(dataset, seed)
     models = _fit(split)
-    print(_report(split, _scores(models, split)))
     _figure(models["BMCovariance"], split.title).savefig(output, dpi=150)
-    print(f"\nSaved the spectrum and the risk curve to {output}")
+    report = _report(split, _scores(models, split))
+    print(f"{report}\n\nSaved the spectrum and the risk curve to {output}")
