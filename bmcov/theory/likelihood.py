@@ -60,7 +60,7 @@ def profile_log_likelihood(eigenvalues: ArrayLike, ell: ArrayLike, dof: int | No
     s = _spectra(eigenvalues, ell, dof)
     return float(-s.dof * np.log(s.lam).sum() - (s.ell / s.lam).sum()) / 2
 
-# %% ../../nbs/theory/04_likelihood.ipynb #ceceafa4
+# %% ../../nbs/theory/04_likelihood.ipynb #e9443458
 def _pairs(lam: Array, ell: Array, rank: int, p: int) -> tuple[Array, Array]:
     """``ell_a - ell_j`` and ``D_aj - p``, divided by p, for a < rank and every j."""
     gaps = (ell[:rank, None] - ell) / p
