@@ -89,7 +89,7 @@ def _side_claims(ell: Sequence[Fraction], p: int, dof: int) -> Iterator[ProofSte
     yield ProofStep("positive", q, spread[-1], ">=", ell[-1])
     yield ProofStep("trace", q, sum(spread, zero), "=", sum(ell, zero))
 
-# %% ../../nbs/theory/05_ordering.ipynb #d75e3e75
+# %% ../../nbs/theory/05_ordering.ipynb #d619d880
 def ordering_proof(
     ell: Sequence[Fraction | float] | Array, p: int, dof: int | None = None
 ) -> list[ProofStep]:
