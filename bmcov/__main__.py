@@ -12,7 +12,7 @@ import sys
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-# %% ../nbs/estimators/10_cli.ipynb #8cac019a
+# %% ../nbs/estimators/10_cli.ipynb #375b2e19
 def _seed(text: str) -> int:
     if not (text.isdecimal() and int(text) < 2**32):
         raise argparse.ArgumentTypeError(f"must be an integer from 0 to {2**32 - 1}, not {text!r}")
@@ -42,7 +42,7 @@ def _version() -> str:
     except PackageNotFoundError:
         return "bmcov (not installed)"
 
-# %% ../nbs/estimators/10_cli.ipynb #ca0a047e
+# %% ../nbs/estimators/10_cli.ipynb #87de9eed
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m bmcov",
@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("study", help="run the simulation study")  # main() hands it over unparsed
     return parser
 
-# %% ../nbs/estimators/10_cli.ipynb #f3eedf53
+# %% ../nbs/estimators/10_cli.ipynb #09eda51a
 def main(argv: list[str] | None = None) -> int:
     """Run `python -m bmcov` with these arguments, and return its exit status."""
     argv = sys.argv[1:] if argv is None else argv
@@ -93,6 +93,8 @@ def main(argv: list[str] | None = None) -> int:
         from bmcov.demo import _run
 
         _run(options.dataset, options.seed, options.output)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        return 141
     except OSError as error:
         print(f"python -m bmcov: error: {error}", file=sys.stderr)
         return 1

@@ -45,6 +45,7 @@ def test_leukemia_demo_on_a_stand_in(monkeypatch, rng, capsys):
     [
         (OSError("No data."), 1, "python -m bmcov: error: No data.\n"),
         (KeyboardInterrupt(), 130, "Interrupted.\n"),
+        (BrokenPipeError(), 141, ""),
     ],
 )
 def test_a_fault_is_one_line(monkeypatch, capsys, fault, status, message):
