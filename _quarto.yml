@@ -37,6 +37,7 @@ website:
           - reference/03_data.ipynb
           - reference/04_study.ipynb
           - reference/05_theory.ipynb
+      - notation.ipynb
       - section: Theory
         contents:
           - theory/01_wishart.ipynb
@@ -51,7 +52,6 @@ website:
           - theory/05_ordering.ipynb
       - section: The estimator
         contents:
-          - core/00_arguments.ipynb
           - core/01_spectrum.ipynb
           - core/02_operator.ipynb
           - core/03_shrinkage.ipynb
@@ -86,6 +86,7 @@ website:
       - section: Classes and tools
         contents:
           - estimators/00_api.ipynb
+          - core/00_arguments.ipynb
           - estimators/01_validation.ipynb
           - estimators/02_base.ipynb
           - estimators/03_bm.ipynb

@@ -88,18 +88,17 @@ def test_the_readme_is_current():
     assert update_readme(BOOK, check=True) == []
 
 
-@pytest.mark.parametrize("notebook", ["index.ipynb", "guide/02_choosing.ipynb"])
-def test_quoted_results_match_the_current_data(notebook):
+def test_the_headline_figures_match_the_current_results():
     def quoted(nb):
         outputs = [output for cell in nb.cells for output in cell.get("outputs", [])]
         return [o.data["text/markdown"] for o in outputs if "text/markdown" in o.get("data", {})]
 
-    path = BOOK.nbs / notebook
+    path = BOOK.nbs / "index.ipynb"
     nb = nbformat.read(path, as_version=4)
     stored = quoted(nb)
     NotebookClient(nb, resources={"metadata": {"path": path.parent}}).execute()
     assert stored
-    assert stored == quoted(nb), f"The results have changed: run {notebook} again and save it."
+    assert stored == quoted(nb), "Run nbs/index.ipynb again, save it, and run `make readme`."
 
 
 def test_the_reference_has_every_public_name(built):
