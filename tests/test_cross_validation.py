@@ -125,3 +125,12 @@ def test_two_rows_warn_and_shrink_fully():
 def test_bad_folds(cv, message):
     with pytest.raises(ValueError, match=message):
         BMCovariance(cv=cv).fit(DATA["wide"])
+
+
+@pytest.mark.parametrize("cv", [None, 5])
+def test_a_null_space_that_no_row_enters_does_not_drive_kappa_to_one(cv):
+    X = DATA["tall"]
+    expected = BMCovariance(cv=cv).fit(X).kappa_
+    padded = np.c_[X, np.ones(len(X))]
+    for degenerate in (padded, padded @ np.linalg.qr(normal(7, 7))[0]):
+        assert abs(BMCovariance(cv=cv).fit(degenerate).kappa_ - expected) < 0.01 < 1 - expected

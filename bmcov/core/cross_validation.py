@@ -43,15 +43,22 @@ def _quadratic_forms(held: HeldOut, p: int, power: int) -> Callable[[float], Arr
 
     return forms
 
-# %% ../../nbs/core/06_cross_validation.ipynb #dbb161bf
-def cv_criterion(spectrum: SampleSpectrum, held_out: HeldOut, loss: object) -> Risk:
-    """The cross-validation criterion for `loss`, as a function of an array of kappas."""
+# %% ../../nbs/core/06_cross_validation.ipynb #33f852cc
+def cv_criterion(
+    spectrum: SampleSpectrum, held_out: HeldOut, loss: object, *, bounded: bool = False
+) -> Risk:
+    """The cross-validation criterion for `loss`, as a function of an array of kappas.
+
+    With `bounded`, Stein's criterion leaves out a null space that no held-out row enters.
+    """
     if loss not in CV_LOSSES:
         raise ValueError(
             f"Cross-validation offers the losses {', '.join(map(repr, CV_LOSSES))}, not {loss!r}. "
             "For any other, use BMCovariance(kappa='bootstrap')."
         )
     p, null = spectrum.p, spectrum.p - spectrum.rank
+    if bounded and loss == "stein" and not held_out.outside.any():
+        null = 0
     flat = spectrum.ell.sum() / (spectrum.dof * p)
     if loss == "frobenius" and not 1e-140 < flat < 1e140:
         raise ValueError(f"The Frobenius loss squares variances of {flat:.0e}. Rescale the data.")

@@ -29,12 +29,12 @@ def _far_polynomials(y: Array) -> Array:
     series[np.abs(series) < 1e-100] = 0  # subnormal numbers would slow the product
     return np.asarray(np.tensordot(_TO_POWERS, series, axes=1))
 
-# %% ../../nbs/core/04_secular.ipynb #df460bcb
+# %% ../../nbs/core/04_secular.ipynb #d5246345
 def _model_root(A: Array, B: Array, c: Array) -> Array:
     """The root in (0, 1) of c - A / x + B / (1 - x), without cancellation."""
     b = A + B + c
     big = np.abs(b) + np.sqrt(np.abs(b * b - 4 * A * c))
-    return np.where(b > 0, 2 * A / big, -big / (2 * c))
+    return np.asarray(np.where(b > 0, 2 * A / big, -big / (2 * c)))
 
 
 def _evaluate(x: Array, terms: list[Array]) -> tuple[Array, Array, Array]:

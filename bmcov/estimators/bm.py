@@ -25,7 +25,7 @@ from ..core.spectrum import SampleSpectrum, centre, sample_spectrum
 from .base import CovarianceEstimator
 from .validation import check_training_table
 
-# %% ../../nbs/estimators/03_bm.ipynb #89274ccb
+# %% ../../nbs/estimators/03_bm.ipynb #1257b98f
 class _Arguments(CovarianceEstimator):
     """The constructor of `BMCovariance`, and its checks."""
 
@@ -68,7 +68,7 @@ class _Arguments(CovarianceEstimator):
                 f"bootstrap_divisor must be 'auto' or one of {DIVISORS}, not {self.bootstrap_divisor!r}."
             )
 
-# %% ../../nbs/estimators/03_bm.ipynb #6cd8ff5e
+# %% ../../nbs/estimators/03_bm.ipynb #5980b50f
 def _fitted_reference(reference: Any, X: Array, classes: Indices | None) -> Any:
     """The name, operator or matrix that the bootstrap treats as the truth."""
     if reference is None:
@@ -94,7 +94,7 @@ def _generator(seed: Any) -> np.random.Generator:
         seed = whole_number(seed, "random_state, if not None or a Generator,", minimum=0)
     return np.random.default_rng(seed)
 
-# %% ../../nbs/estimators/03_bm.ipynb #739de24c
+# %% ../../nbs/estimators/03_bm.ipynb #1b14ada2
 class _Selection(_Arguments):
     """The choice of kappa."""
 
@@ -102,7 +102,9 @@ class _Selection(_Arguments):
 
     def _risk(self, X: Array, spectrum: SampleSpectrum, groups: Indices | None) -> Risk:
         if self.kappa == "cv":
-            return cv_criterion(spectrum, hold_out(spectrum, self.cv, groups), self.loss)
+            return cv_criterion(
+                spectrum, hold_out(spectrum, self.cv, groups), self.loss, bounded=True
+            )
         if groups is not None:
             raise ValueError(
                 "The bootstrap resamples single rows. To respect groups, use kappa='cv'."
@@ -173,7 +175,7 @@ class BMCovariance(_Selection):
         The estimated risk along the search. None if kappa was not searched for.
     """
 
-# %% ../../nbs/estimators/03_bm.ipynb #6301417d
+# %% ../../nbs/estimators/03_bm.ipynb #f72765df
 def cv_risk(
     X: ArrayLike, kappas: ArrayLike, loss: str, *, cv: Any = None, assume_centered: bool = False
 ) -> Array:
@@ -184,6 +186,8 @@ def cv_risk(
     X : array or DataFrame of shape (n, p)
     kappas : array of floats in [0, 1)
     loss : "stein", "quadratic" or "frobenius"
+        If the data have a null space that no held-out row enters, Stein's criterion has no minimum,
+        and `BMCovariance` leaves that space out of the determinant. This function does not.
     cv, assume_centered
         As for `BMCovariance`.
 
