@@ -175,6 +175,7 @@ def test_very_wide_data_never_meet_a_dense_matrix(estimator):
     score = estimator.fit(X).score(X[:2])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    assert "operator_" in estimator._repr_html_()  # what Jupyter shows
     assert np.isfinite(score) and peak < 10 * X.nbytes
     for name in ("covariance_", "precision_"):
         with pytest.raises(MemoryError, match="operator_"):
@@ -192,7 +193,7 @@ def test_very_wide_data_never_meet_a_dense_matrix(estimator):
         ({"loss": "one_norm"}, "kappa='bootstrap'"),
         ({"kappa": "bootstrap", "n_bootstrap": 0}, "n_bootstrap"),
         ({"kappa": "bootstrap", "bootstrap_divisor": "n"}, "bootstrap_divisor"),
-        ({"kappa": "bootstrap", "reference": "lw"}, "reference"),
+        ({"reference": "lw"}, "reference"),
         ({"kappa": "bootstrap", "random_state": "a"}, "random_state"),
         ({"assume_centered": "no"}, "assume_centered"),
     ],

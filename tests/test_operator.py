@@ -69,3 +69,10 @@ def test_labels_in_another_order_are_refused():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_numpy_and_pandas_are_told_how_to_get_an_array():
+    sigma = make(0, 3, 1)[0]
+    for use in (np.asarray, pd.DataFrame(np.eye(3)).dot):
+        with pytest.raises(TypeError, match="to_dense"):
+            use(sigma)

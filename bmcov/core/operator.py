@@ -8,13 +8,13 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['require_dense_fits', 'SpectralCovariance']
 
-# %% ../../nbs/core/02_operator.ipynb #7c73729d
+# %% ../../nbs/core/02_operator.ipynb #096583ee
 import os
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from copy import copy
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,7 +75,7 @@ def _checked_eigenvalues(values: Array, rank: int) -> tuple[Array, float]:
         )
     return values[:rank].copy(), float(values[-1])
 
-# %% ../../nbs/core/02_operator.ipynb #d6e709cf
+# %% ../../nbs/core/02_operator.ipynb #5ac57176
 class _Form(LinearOperator):
     """What `SpectralCovariance` stores, and its product with vectors."""
 
@@ -123,6 +123,11 @@ class _Form(LinearOperator):
                 raise ValueError(
                     f"Found {given!r} in the place of {expected!r}: reindex by feature_names."
                 )
+
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
+        raise TypeError(
+            "This is an operator: call to_dense() for an array, or write df.to_numpy() @ it."
+        )
 
     def __repr__(self) -> str:
         return (

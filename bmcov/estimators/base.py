@@ -21,7 +21,7 @@ from ..core.spectrum import SampleSpectrum, sample_spectrum
 from .validation import check_fit_data, check_groups, check_new_data
 from ..losses import frobenius
 
-# %% ../../nbs/estimators/02_base.ipynb #fb7e8afd
+# %% ../../nbs/estimators/02_base.ipynb #cc53bf9b
 class _Fitting(BaseEstimator):
     """From data to `operator_`."""
 
@@ -78,12 +78,19 @@ class _Fitting(BaseEstimator):
         """All p eigenvalues: those of the columns of `spectrum.basis`, then the null space's."""
         raise NotImplementedError
 
-# %% ../../nbs/estimators/02_base.ipynb #70283168
+# %% ../../nbs/estimators/02_base.ipynb #f3877e75
 class _Matrices(_Fitting):
     """Attributes that are computed when read."""
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "operator_")
+
+    def __dir__(self) -> list[str]:
+        # scikit-learn's __dir__ and its display in Jupyter read every attribute, which would build these.
+        unbuilt = {"covariance_", "precision_", "eigenvalues_"} - vars(self).keys()
+        return [
+            name for name in object.__dir__(self) if name not in unbuilt and hasattr(self, name)
+        ]
 
     def _fitted_operator(self) -> SpectralCovariance:
         if not self.__sklearn_is_fitted__():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BMCovariance', 'cv_risk']
 
-# %% ../../nbs/estimators/03_bm.ipynb #fd50101b
+# %% ../../nbs/estimators/03_bm.ipynb #31cf6bb8
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from ..core.arguments import Array, Indices, real_vector, whole_number
-from ..core.bootstrap import DIVISORS, bootstrap_criterion
+from ..core.bootstrap import DIVISORS, REFERENCES, bootstrap_criterion
 from ..core.cross_validation import NothingToFit, Risk, RiskCurve, cv_criterion, minimise_risk
 from ..core.held_out import hold_out
 from ..core.loss_paths import LOSSES
@@ -25,7 +25,7 @@ from ..core.spectrum import SampleSpectrum, centre, sample_spectrum
 from .base import CovarianceEstimator
 from .validation import check_training_table
 
-# %% ../../nbs/estimators/03_bm.ipynb #1257b98f
+# %% ../../nbs/estimators/03_bm.ipynb #47497e50
 class _Arguments(CovarianceEstimator):
     """The constructor of `BMCovariance`, and its checks."""
 
@@ -62,6 +62,10 @@ class _Arguments(CovarianceEstimator):
                 f"loss must be one of {', '.join(map(repr, LOSSES))} or a function "
                 f"f(estimate, truth), not {self.loss!r}."
             )
+        if isinstance(self.reference, str) and self.reference not in REFERENCES:
+            raise ValueError(
+                f"reference must be one of {REFERENCES}, an estimator or a matrix, not {self.reference!r}."
+            )
         whole_number(self.n_bootstrap, "n_bootstrap")
         if self.bootstrap_divisor not in ("auto", *DIVISORS):
             raise ValueError(
@@ -94,7 +98,7 @@ def _generator(seed: Any) -> np.random.Generator:
         seed = whole_number(seed, "random_state, if not None or a Generator,", minimum=0)
     return np.random.default_rng(seed)
 
-# %% ../../nbs/estimators/03_bm.ipynb #1b14ada2
+# %% ../../nbs/estimators/03_bm.ipynb #81de698a
 class _Selection(_Arguments):
     """The choice of kappa."""
 
