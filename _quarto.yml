@@ -40,6 +40,7 @@ website:
       - notation.ipynb
       - section: Theory
         contents:
+          - theory/00_map.ipynb
           - theory/01_wishart.ipynb
           - theory/02_zonal.ipynb
           - theory/02a_zonal_tables.ipynb
