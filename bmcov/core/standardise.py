@@ -5,50 +5,56 @@
 # %% auto #0
 __all__ = ['shrunk_scale', 'standardising_gain']
 
-# %% ../../nbs/core/19_standardise.ipynb #1ad61ba4
+# %% ../../nbs/core/19_standardise.ipynb #3c80e19f
 import numpy as np
-from scipy.special import polygamma
 
 from .arguments import Array, Indices
 from .held_out import HeldOut
-from .profile import held_out_profile
+from .profile import by_direction, held_out_profile
 from .spectrum import SampleSpectrum, centre, sample_spectrum
 from .twins import join_held_out
 
-# %% ../../nbs/core/19_standardise.ipynb #c1add134
+# %% ../../nbs/core/19_standardise.ipynb #7eb3b162
 def _moments(residuals: Array) -> tuple[Array, Array]:
-    """Each column's sum of squares and kurtosis, a block of columns at a time."""
+    """Each column's sum of squares and 1 / e, a block of columns at a time."""
     n, p = residuals.shape
-    total, kurtosis, width = np.empty(p), np.empty(p), max(256, 2**16 // n)
+    total, concentration, width = np.empty(p), np.empty(p), max(256, 2**16 // n)
     for start in range(0, p, width):
         block = slice(start, start + width)
         squares = np.square(residuals[:, block])
         total[block] = squares.sum(axis=0)
         squares *= 1 / np.maximum(total[block], 1e-300)
-        kurtosis[block] = n * np.einsum("ij,ij->j", squares, squares)
-    return total, kurtosis
+        concentration[block] = np.einsum("ij,ij->j", squares, squares)
+    return total, concentration
+
+
+def _trigamma(x: Array) -> Array:
+    """To 0.3%, by one step of its recurrence and its asymptotic series; SciPy's is slow for a million."""
+    t = 1 / (x + 1)
+    return 1 / x**2 + t * (1 + t * (1 / 2 + t * (1 / 6 - t**2 / 30)))
 
 
 def shrunk_scale(residuals: Array, dof: int) -> Array:
     """A positive standard deviation for each column of centred data, shrunk towards their median."""
-    total, kurtosis = _moments(residuals)
+    total, concentration = _moments(residuals)
     varies = total > 1e-300
     if not varies.any():
         return np.ones(len(total))
     v = np.log(total[varies] / dof)
-    noise = polygamma(1, dof / 2) * np.maximum(1, (kurtosis[varies] - 1) / 2)
+    noise = _trigamma(np.clip(3 * (1 / concentration[varies] - 1), 1e-3, dof) / 2)
     middle = np.median(v)
-    spread = max((1.4826 * np.median(np.abs(v - middle))) ** 2 - noise.mean(), 0)
-    limit = 3 * np.sqrt(noise)
+    spread = max((1.4826 * np.median(np.abs(v - middle))) ** 2 - np.median(noise), 0)
+    reach = np.where(v > middle, 4, 8) * np.sqrt(noise + spread)
+    fade = 1 + np.square(((v - middle) / reach) ** 2)
     shrunk = np.full(len(total), middle)
-    shrunk[varies] = v + np.clip(noise / (noise + spread) * (middle - v), -limit, limit)
+    shrunk[varies] = v + noise / (noise + spread) * (middle - v) / fade
     return np.asarray(np.exp(shrunk / 2))
 
-# %% ../../nbs/core/19_standardise.ipynb #4207a571
+# %% ../../nbs/core/19_standardise.ipynb #c17481af
 def _fold(
     X: Array, classes: Indices | None, train: Indices, rows: Indices, width: int, rescale: bool
 ) -> tuple[HeldOut, float]:
-    """Fit to `train` and hold out `rows`. Also the sum over them of log det D^2."""
+    """Fit to `train` and hold out `rows`. Also log det D^2."""
     labels = None
     if classes is None:
         residuals, z, dof = X[train].astype(np.float64), X[rows].astype(np.float64), len(train)
@@ -68,22 +74,22 @@ def _fold(
     outside = np.einsum("ij,ij->i", z, z) * (rank < width)
     ell, squares = np.pad(fit.ell[None, :rank], padding), np.pad(inside**2, padding)
     held = HeldOut(ell, np.array([dof]), np.zeros_like(rows), rows, squares, outside)
-    return held, 2 * len(rows) * float(np.log(scale).sum())
+    return held, 2 * float(np.log(scale).sum())
 
-# %% ../../nbs/core/19_standardise.ipynb #0fe9f0f8
-def _deviance(parts: list[tuple[HeldOut, float]], p: int) -> float:
-    """Twice the negative held-out log-likelihood of a row, less a constant."""
+# %% ../../nbs/core/19_standardise.ipynb #05280dab
+def _deviances(parts: list[tuple[HeldOut, float]], p: int) -> Array:
+    """Twice the negative log-likelihood of each held-out row, less a constant; none if no fold fits."""
     held = join_held_out([part for part, _ in parts])
-    if not (len(held.rows) and held.ell[held.fold].any()):
-        return np.inf
+    if not held.ell[held.fold].any():
+        return np.zeros(0)
     profile = held_out_profile(held, p, reweight=False)
     steps = np.maximum(profile.steps, 1e-13 * profile.steps[0])  # as the estimate will be
     unseen = p - profile.weights.sum()  # directions that no row enters
     logdet = profile.weights @ np.log(steps) + unseen * np.log(steps[-1] / max(unseen, 1))
-    scaling = sum(value for _, value in parts) / profile.count
-    return float(profile.weights @ (profile.variance / steps) + logdet + scaling)
+    scaling = np.array([value for _, value in parts])[held.fold]
+    return np.asarray(by_direction(held, p)[0] @ (profile.weights / steps) + logdet + scaling)
 
-# %% ../../nbs/core/19_standardise.ipynb #42b1be57
+# %% ../../nbs/core/19_standardise.ipynb #233e38c8
 def _enough_columns(X: Array, spectrum: SampleSpectrum) -> tuple[Array, SampleSpectrum]:
     limit = max(4096, 20 * spectrum.n)
     if spectrum.p <= limit:
@@ -93,21 +99,26 @@ def _enough_columns(X: Array, spectrum: SampleSpectrum) -> tuple[Array, SampleSp
     return X, sample_spectrum(X, classes=spectrum.classes, assume_centered=True)
 
 
-def standardising_gain(X: Array, spectrum: SampleSpectrum, groups: Indices, rows: Indices) -> float:
-    """Held-out log-likelihood per variable with standardising, less that without. 0 if unknown.
+def standardising_gain(
+    X: Array, spectrum: SampleSpectrum, groups: Indices, rows: Indices
+) -> tuple[float, float]:
+    """Held-out log-likelihood per variable gained by standardising, and its standard error.
 
-    Only `rows` take part, and rows of one group stay in one fold.
+    Only `rows` take part, and rows of one group stay in one fold. Zeros if there are too few.
     """
     X, spectrum = _enough_columns(X, spectrum)
     classes, p, q = spectrum.classes, spectrum.p, spectrum.rank
     first = np.unique(groups, return_index=True)[1]
     if len(first) < 4 or p == 1 or q == 0:
-        return 0.0
+        return 0.0, 0.0
     order = np.argsort(first if classes is None else classes[first] * spectrum.n + first)
     folds = (np.argsort(order) % 4)[groups[rows]]  # groups are dealt out in turn, class by class
     splits = [(rows[folds != k], rows[folds == k]) for k in range(4)]
     plain, scaled = (
-        _deviance([_fold(data, classes, *split, q, rescale) for split in splits], p)
+        _deviances([_fold(data, classes, *split, q, rescale) for split in splits], p)
         for data, rescale in [(spectrum.scores, False), (X, True)]
     )
-    return (plain - scaled) / (2 * p) if np.isfinite([plain, scaled]).all() else 0.0
+    if min(len(plain), len(scaled)) < 2:
+        return 0.0, 0.0
+    gains = (plain - scaled) / (2 * p)
+    return float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))

@@ -19,7 +19,7 @@ from ..core.standardise import shrunk_scale, standardising_gain
 from ..core.twins import hold_out_apart, twin_groups
 from .base import CovarianceEstimator
 
-# %% ../../nbs/estimators/05_adaptive.ipynb #d0828497
+# %% ../../nbs/estimators/05_adaptive.ipynb #f781e1f0
 def _count_once(twins: Indices) -> Indices:
     """The first row of each set of twins."""
     return np.sort(np.unique(twins, return_index=True)[1])
@@ -50,7 +50,8 @@ class _Steps(CovarianceEstimator):
         once = _count_once(self.groups_) if groups is None else np.arange(len(X))
         self.standardized_ = bool(self.standardize)
         if self.standardize == "auto":
-            self.standardized_ = standardising_gain(X, spectrum, self.groups_, once) > 0
+            gain, error = standardising_gain(X, spectrum, self.groups_, once)
+            self.standardized_ = gain > error + 1e-9  # a gain of rounding size is a tie
         if self.standardized_:
             del spectrum  # its basis is as large as X
             residuals = centre(X, classes)[0]

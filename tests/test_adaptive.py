@@ -1,0 +1,234 @@
+"""AdaptiveCovariance: its kernel, twins, standardising and scaled operator."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import hadamard
+from scipy.stats import multivariate_normal
+
+from bmcov import (
+    AdaptiveCovariance,
+    BMCovariance,
+    LinearDiscriminant,
+    ScaledCovariance,
+    SpectralCovariance,
+    losses,
+)
+from bmcov.core.adaptive import adaptive_eigenvalues
+from bmcov.core.held_out import hold_out, leave_one_out
+from bmcov.core.spectrum import sample_spectrum
+from bmcov.core.twins import twin_groups
+
+SETTINGS = [False, True, "auto"]
+seeds = st.integers(0, 999)
+
+
+@given(seed=seeds, n=st.integers(2, 25), p=st.integers(1, 30), centred=st.booleans())
+def test_eigenvalues_are_positive_ordered_and_on_scale(seed, n, p, centred):
+    X = np.random.default_rng(seed).standard_normal((n, p)) * np.geomspace(3, 0.3, p)
+    spectrum = sample_spectrum(X, assume_centered=centred)
+    values = adaptive_eigenvalues(spectrum)
+    assert values.shape == (p,) and values[-1] > 0 and np.all(np.diff(values) <= 0)
+    assert len(set(values[spectrum.rank :])) <= 1
+    assert 0.5 < values.sum() * spectrum.dof / spectrum.ell.sum() < 2
+
+
+def test_the_kernel_is_the_unstandardised_estimator(rng):
+    X = rng.standard_normal((15, 40)) * np.r_[9, np.ones(39)]
+    spectrum = sample_spectrum(X)
+    expected = adaptive_eigenvalues(spectrum, leave_one_out(spectrum))
+    np.testing.assert_allclose(AdaptiveCovariance(standardize=False).fit(X).eigenvalues_, expected)
+
+
+def test_a_few_large_folds_give_nearly_the_same_eigenvalues(rng):
+    spectrum = sample_spectrum(rng.standard_normal((60, 100)) * np.r_[12, np.ones(99)])
+    by_folds = adaptive_eigenvalues(spectrum, hold_out(spectrum, 5))
+    np.testing.assert_allclose(by_folds, adaptive_eigenvalues(spectrum), rtol=0.3)
+
+
+def test_spikes_cost_far_less_than_with_one_kappa(rng):
+    variances = np.r_[400, 200, np.ones(198)]
+    X, truth = rng.standard_normal((40, 200)) * np.sqrt(variances), np.diag(variances)
+    ours, theirs = AdaptiveCovariance(standardize=False).fit(X), BMCovariance().fit(X)
+    assert losses.stein(truth, ours.operator_) < losses.stein(truth, theirs.operator_) / 2
+
+
+@pytest.mark.parametrize("standardize", SETTINGS)
+def test_tall_skewed_data_give_the_sample_covariance(rng, standardize):
+    X = rng.lognormal(sigma=[0.2, 0.5, 1, 1], size=(20_000, 4)) @ np.triu(np.ones((4, 4)))
+    estimate = AdaptiveCovariance(standardize=standardize).fit(X).covariance_
+    assert losses.stein(np.cov(X.T), estimate) < 1e-3
+
+
+@pytest.mark.parametrize("standardize", SETTINGS)
+@pytest.mark.parametrize(
+    "X",
+    [
+        np.eye(8),
+        np.eye(6, 9),
+        hadamard(8)[:, 1:],
+        np.eye(2),
+        np.eye(3, 9)[[0, 0, 1, 1]],
+        np.eye(6, 1),
+    ],
+    ids=["identity", "wide identity", "orthogonal", "two rows", "two rows twice", "one nonzero"],
+)
+def test_tied_and_degenerate_designs(X, standardize):
+    model = AdaptiveCovariance(standardize=standardize).fit(X)
+    assert model.eigenvalues_[-1] > 0
+    assert 0.4 < model.operator_.trace() / X.var(axis=0, ddof=1).sum() < 2.5
+
+
+@pytest.mark.parametrize("standardize", SETTINGS)
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize("p", [40, 400])
+def test_a_near_twin_hardly_changes_the_score(rng, standardize, noise, p):
+    X, new = np.split(rng.standard_normal((220, p)) * np.r_[6, 3, np.ones(p - 2)], [20])
+    twinned = np.vstack([X, X[3] + noise * X.std(axis=0) * rng.standard_normal(p)])
+    model = AdaptiveCovariance(standardize=standardize)
+    before, after = model.fit(X).score(new), model.fit(twinned).score(new)
+    assert model.groups_.tolist() == [*range(20), 3]
+    assert abs(after - before) / p < 0.01
+
+
+def test_twins_are_found_among_mixed_units_and_in_triplicate(rng):
+    X = np.repeat(rng.standard_normal((12, 60)), 3, axis=0) + 0.01 * rng.standard_normal((36, 60))
+    X[:, 0] *= 1e5
+    np.testing.assert_array_equal(twin_groups(sample_spectrum(X)), np.arange(36) // 3)
+
+
+def test_groups_cover_replicates_too_noisy_to_be_found(rng):
+    X = np.repeat(rng.standard_normal((15, 200)), 2, axis=0) + rng.standard_normal((30, 200))
+    new, labels = (
+        np.sqrt(2) * rng.standard_normal((100, 200)),
+        np.repeat(list("abcdefghijklmno"), 2),
+    )
+    grouped = AdaptiveCovariance().fit(X, groups=labels)
+    assert grouped.score(new) > AdaptiveCovariance().fit(X).score(new) + 0.02 * 200
+    with pytest.raises(ValueError, match="group"):
+        AdaptiveCovariance().fit(X, groups=np.zeros(30))
+
+
+@pytest.mark.parametrize("factor", [1e-5, 1e5, 1e9])
+@pytest.mark.parametrize(("n", "p"), [(20, 40), (200, 10), (12, 6000)])
+def test_a_column_in_other_units_leaves_the_rest_alone(rng, factor, n, p):
+    units = np.r_[np.ones(p - 1), factor]
+    model = AdaptiveCovariance().fit(rng.standard_normal((n, p)) * units)
+    variances = model.operator_.diagonal() / units**2
+    assert np.all((variances[:-1] > 0.2) & (variances[:-1] < 5))
+    if factor > 1 or p < 100:  # among thousands, one tiny variance does not sway the choice
+        assert 0.1 < variances[-1] < 10
+
+
+def test_a_column_with_one_small_entry_is_not_taken_for_a_small_variance(rng):
+    X = rng.standard_normal((30, 90))
+    X[:, 0], X[:, 1] = 1e-3 * np.eye(30)[4], 7
+    variances = AdaptiveCovariance(standardize=True).fit(X).operator_.diagonal()
+    assert np.all((variances[:2] > 0.3) & (variances[:2] < 3))
+
+
+def test_auto_standardises_only_when_it_pays(rng):
+    Z = rng.standard_normal((30, 100))
+    spiked = Z + 3 * np.outer(rng.standard_normal(30), rng.standard_normal(100))
+    assert AdaptiveCovariance().fit(Z * np.exp(rng.standard_normal(100))).standardized_
+    assert type(AdaptiveCovariance().fit(spiked).operator_) is SpectralCovariance
+
+
+@pytest.mark.parametrize("standardize", ["yes", None, 1, np.ones(2)])
+def test_a_bad_setting_is_refused(rng, standardize):
+    with pytest.raises(ValueError, match="standardize must be 'auto', True or False"):
+        AdaptiveCovariance(standardize=standardize).fit(rng.standard_normal((5, 3)))
+
+
+@pytest.mark.parametrize("standardize", SETTINGS)
+@pytest.mark.parametrize("p", [5, 60])
+def test_pooled_classes_ignore_their_means(rng, standardize, p):
+    y = np.r_[np.arange(24) % 4, 4]  # cyclic like the folds, and a class of one
+    X = rng.standard_normal((25, p)) * np.geomspace(10, 0.1, p)
+    near, far = (
+        LinearDiscriminant(AdaptiveCovariance(standardize=standardize)).fit(data, y)
+        for data in (X, X + 100 * rng.standard_normal((5, p))[y])
+    )
+    pooled = far.covariance_estimator_
+    np.testing.assert_allclose(
+        pooled.covariance_, near.covariance_estimator_.covariance_, atol=1e-7
+    )
+    assert pooled.rank_ == min(p, 20)
+    if p > len(y):  # with tall data there is little for standardising to gain
+        assert pooled.standardized_ == bool(standardize)
+
+
+def scaled(seed, p, rank):
+    rng = np.random.default_rng(seed)
+    values = np.exp(rng.standard_normal(p))
+    values[rank:] = values[-1]
+    C = SpectralCovariance(np.linalg.qr(rng.standard_normal((p, p)))[0][:, :rank], values)
+    scale = np.exp(rng.standard_normal(p))
+    return ScaledCovariance(scale, C), np.diag(scale) @ C.to_dense() @ np.diag(scale)
+
+
+@given(
+    seed=seeds,
+    p=st.sampled_from([1, 2, 9, 70]),
+    rank=st.integers(0, 9),
+    t=st.sampled_from([-2, -1, -0.5, -1e-9, 0, 1e-9, 0.5, 1, 2]) | st.floats(-1.5, 1.5),
+)
+def test_every_method_of_a_power_matches_dense_algebra(seed, p, rank, t):
+    operator, dense = scaled(seed, p, min(rank, p))
+    values, vectors = np.linalg.eigh(dense)
+    power, expected = operator**t, vectors * values**t @ vectors.T
+    inverse, b = vectors * values**-t @ vectors.T, np.cos(np.arange(p))
+    for ours, theirs in [
+        (power.to_dense(), expected),
+        (power @ b, expected @ b),
+        (b @ power, b @ expected),
+        (power.solve(b), inverse @ b),
+        (power.mahalanobis(b), b @ inverse @ b),
+        (power.diagonal(), np.diag(expected)),
+        (power.trace(), np.trace(expected)),
+        (power.eigenvalues, np.sort(values**t)[::-1]),
+    ]:
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7 * np.abs(theirs).max())
+    assert power.logdet() == pytest.approx(t * np.log(values).sum(), abs=1e-8)
+
+
+def test_small_eigenvalues_survive_mixed_units():
+    operator, _ = scaled(0, 20, 4)
+    mixed = ScaledCovariance(
+        operator.scale * np.r_[np.ones(9), 1e9, np.ones(10)], operator.correlation
+    )
+    assert np.log(mixed.eigenvalues).sum() == pytest.approx(mixed.logdet(), abs=1e-8)
+
+
+def test_a_standardised_fit_keeps_labels_scores_and_pickles(rng):
+    table = pd.DataFrame(rng.standard_normal((8, 5)) * [1, 2, 4, 8, 16], columns=list("abcde"))
+    model = pickle.loads(pickle.dumps(AdaptiveCovariance(standardize=True).fit(table)))
+    assert list((model.operator_**-0.5).to_frame().index) == list("abcde")
+    density = multivariate_normal(model.location_, model.covariance_)
+    np.testing.assert_allclose(model.score_samples(table), density.logpdf(table))
+    np.testing.assert_allclose(model.precision_ @ model.covariance_, np.eye(5), atol=1e-10)
+    with pytest.raises(ValueError, match="reindex"):
+        model.operator_.mahalanobis(table.iloc[:, ::-1])
+
+
+def test_the_scaled_operator_refuses_bad_parts():
+    operator, _ = scaled(0, 3, 1)
+    with pytest.raises(ValueError, match="scale must be positive"):
+        ScaledCovariance([1, 0, 1], operator.correlation)
+    with pytest.raises(ValueError, match="Expected 3 scales"):
+        ScaledCovariance([1, 1], operator.correlation)
+    with pytest.raises(TypeError, match="plain SpectralCovariance"):
+        ScaledCovariance([1, 1, 1], operator)
+    with pytest.raises(ValueError, match="3 variables"):
+        operator.mahalanobis([[1.0]])
+
+
+def test_eigenvalues_of_a_huge_scaled_operator_are_refused_at_once():
+    p = 1_000_000
+    huge = ScaledCovariance(np.ones(p), SpectralCovariance(np.eye(p, 1), np.ones(p)))
+    with pytest.raises(MemoryError, match=r"correlation\.eigenvalues"):
+        _ = huge.eigenvalues
