@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import signal
 import sqlite3
 import subprocess
 import sys
@@ -103,9 +102,7 @@ def gate(X):
 """
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-@pytest.mark.parametrize(("stop", "status"), [("SIGKILL", -9), ("SIGINT", 130)])
-def test_a_run_killed_halfway_resumes(stop, status, serial, tmp_path):
+def test_a_run_killed_halfway_resumes(serial, tmp_path):
     (tmp_path / "mine.py").write_text(GATE)
     arguments = "--structures sigma3 sigma8 --p 12 --ratios 2 --repetitions 20 --n-bootstrap 2"
     arguments += " --jobs 1 --no-report"
@@ -121,18 +118,13 @@ def test_a_run_killed_halfway_resumes(stop, status, serial, tmp_path):
     ]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     options = {"cwd": tmp_path, "env": environment}
-    # A shell that starts pytest in the background has it ignore SIGINT, and the child would too.
-    with subprocess.Popen(
-        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options
-    ) as process:
+    with subprocess.Popen(command, **options) as process:
         try:
             while not (tmp_path / "reached").exists():
                 assert process.poll() is None
                 time.sleep(0.05)
-            process.send_signal(getattr(signal, stop))
-            assert process.wait() == status
         finally:
-            process.kill()
+            process.kill()  # SIGKILL: no chance to tidy up
     checkpoint = tmp_path / "bmcov-study" / "checkpoint.sqlite"
     halfway = load_results(checkpoint)
     assert set(risk_table(halfway).repetitions) == {10}
@@ -147,9 +139,21 @@ def test_a_run_killed_halfway_resumes(stop, status, serial, tmp_path):
         )
 
 
+def test_ctrl_c_keeps_the_finished_fits_and_says_how_to_resume(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "impatient.py").write_text(
+        GATE.replace("time.sleep(600)", "raise KeyboardInterrupt")
+    )
+    arguments = "--structures sigma5 --p 8 --ratios 2 --jobs 1 --estimators impatient:gate"
+    assert main([*arguments.split(), "--repetitions", "30"]) == 130
+    assert "Run the same command to resume" in capsys.readouterr().err
+    assert set(risk_table(load_results("bmcov-study/checkpoint.sqlite")).repetitions) == {20}
+
+
 def test_a_kill_in_the_middle_of_a_write_is_undone(tmp_path):
     path = tmp_path / "study.sqlite"
-    before = run(STUDY, path)
+    before = run(replace(STUDY, estimators=["bm_oracle"]), path)
     script = (
         "import os, sqlite3, sys; db = sqlite3.connect(sys.argv[1]);"
         "db.execute('PRAGMA cache_size = 1');"

@@ -116,7 +116,7 @@ def plot_prial(
     bar.ax.tick_params(labelsize=8)
     return fig
 
-# %% ../../nbs/study/06_figures.ipynb #d0a75a7f
+# %% ../../nbs/study/06_figures.ipynb #fbdd51f4
 _STYLES = {
     "bm_oracle": ("k", "-", ""),
     "bm_cv": ("#0072B2", "--", "o"),
@@ -140,18 +140,20 @@ def _style(name: str) -> dict[str, Any]:
 def plot_kappa(table: pd.DataFrame) -> Figure:
     """The mean kappa of each rule in a `kappa_table`, with a panel for each loss.
 
-    Within a structure the scenarios run by p, and within each p by growing p / n.
+    Within a structure there is a segment for each p / n, along which p grows.
     """
     sizes, losses, structures = _sizes(table), table["loss"].unique(), table["structure"].unique()
-    slots = [
-        (structure, *size) for structure in structures for size in [*sizes, (0, 0)]
-    ]  # and a gap
+    by_ratio: dict[str, list[tuple[int, int]]] = {}
+    for p, n in sorted(sizes, key=lambda size: size[0] / size[1]):
+        by_ratio.setdefault(f"{p / n:.3g}", []).append((p, n))
+    block = [size for group in by_ratio.values() for size in [*sorted(group), (0, 0)]]  # and a gap
+    slots = [(structure, *size) for structure in structures for size in block]
     columns = min(2, len(losses))
     rows = -(-len(losses) // columns)
     fig, axes = plt.subplots(
         rows, columns, figsize=(8.2, 0.7 + 1.6 * rows), squeeze=False, layout="constrained"
     )
-    step = len(sizes) + 1
+    step = len(block)
     for ax, loss in zip(axes.flat, losses, strict=False):
         for name, cells in table[table["loss"] == loss].groupby("estimator", sort=False):
             kappa = cells.set_index(["structure", "p", "n"])["kappa"].reindex(
@@ -167,7 +169,8 @@ def plot_kappa(table: pd.DataFrame) -> Figure:
     _legend(fig)
     order = ", ".join(dict.fromkeys(str(p) for p, _ in sizes))
     fig.supxlabel(
-        f"Within each structure: p = {order}, and within each p, growing p / n", fontsize=9
+        f"Within each structure: a segment for each p / n = {', '.join(by_ratio)}, along which p = {order}",
+        fontsize=9,
     )
     return fig
 
@@ -184,7 +187,10 @@ def _legend(fig: Figure) -> None:
         markerscale=1.8,
     )
 
-# %% ../../nbs/study/06_figures.ipynb #f8bcd4a0
+# %% ../../nbs/study/06_figures.ipynb #892b5b42
+_WORST = 100_000  # per cent; anything larger is drawn here
+
+
 def plot_regret(table: pd.DataFrame) -> Figure:
     """The risk that each rule in a `kappa_table` adds to the oracle's: a dot for each scenario, a bar at the median."""
     table = table[table["estimator"] != "bm_oracle"].dropna(subset="regret")
@@ -198,12 +204,19 @@ def plot_regret(table: pd.DataFrame) -> Figure:
         regret = 100 * cells["regret"].to_numpy()
         style = _style(str(name))
         style.update(ls="", alpha=0.6, ms=3)
-        ax.plot(regret, np.full(len(regret), y), **style)
-        ax.plot(np.median(regret), y, "k|", ms=9, mew=2)
+        ax.plot(np.minimum(regret, _WORST), np.full(len(regret), y), **style)
+        ax.plot(min(np.median(regret), _WORST), y, "k|", ms=9, mew=2)
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
     ax.set_xscale("symlog", linthresh=10)
-    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set_xticks(
+        [-100, -10, 0, 10, 100, 1000, 10_000, _WORST],
+        ["-100", "-10", "0", "10", "100", "1000", "10,000", "≥ 100,000"],
+    )
     ax.set_yticks(range(len(losses)), losses)
-    ax.set(xlabel="risk above the oracle's (%)", ylim=(len(losses) - 0.5, -0.5))
+    ax.set(
+        xlabel="risk above the oracle's (%)",
+        xlim=(-100, 2 * _WORST),
+        ylim=(len(losses) - 0.5, -0.5),
+    )
     _legend(fig)
     return fig
