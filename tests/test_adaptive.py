@@ -95,6 +95,34 @@ def test_a_near_twin_hardly_changes_the_score(rng, standardize, noise, p):
     assert abs(after - before) / p < 0.01
 
 
+@pytest.mark.parametrize("standardize", SETTINGS)
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_stray_copy_is_averaged_with_its_original(rng, standardize, centred):
+    X = rng.standard_normal((12, 30)) * np.geomspace(5, 0.2, 30)
+    noise = 0.01 * X.std(axis=0) * rng.standard_normal(30)
+    twinned = np.vstack([X[7] + noise, X[:7], X[7] - noise, X[8:]])
+    model = AdaptiveCovariance(standardize=standardize, assume_centered=centred)
+    expected = model.fit(X[[7, *range(7), *range(8, 12)]]).covariance_
+    np.testing.assert_allclose(model.fit(twinned).covariance_, expected, atol=1e-8)
+    np.testing.assert_allclose(model.location_, 0 if centred else twinned.mean(axis=0))
+    assert model.groups_[0] == model.groups_[8] and model.rank_ == 11 + centred
+    assert model.fit(twinned, groups=model.groups_).rank_ == 12 + centred  # given groups stay whole
+
+
+def test_copies_in_different_classes_are_not_averaged(rng):
+    X, y = rng.standard_normal((16, 60)), np.repeat([0, 1], 8)
+    X[8] = X[0] - X[:8].mean(axis=0) + 0.01 * rng.standard_normal(60)
+    X[9:] -= X[8:].sum(axis=0) / 7  # the second class has mean zero, so rows 0 and 8 look alike
+    pooled = LinearDiscriminant(AdaptiveCovariance()).fit(X, y).covariance_estimator_
+    assert pooled.groups_[0] == pooled.groups_[8] and pooled.rank_ == 14
+
+
+def test_many_equal_rows_keep_their_weight(rng):
+    X = np.vstack([np.zeros((30, 40)), rng.standard_normal((15, 40))])
+    trace = AdaptiveCovariance(standardize=False).fit(X).operator_.trace()
+    assert trace == pytest.approx(X.var(axis=0, ddof=1).sum(), rel=0.3)
+
+
 def test_twins_are_found_among_mixed_units_and_in_triplicate(rng):
     X = np.repeat(rng.standard_normal((12, 60)), 3, axis=0) + 0.01 * rng.standard_normal((36, 60))
     X[:, 0] *= 1e5
@@ -211,8 +239,9 @@ def test_a_standardised_fit_keeps_labels_scores_and_pickles(rng):
     density = multivariate_normal(model.location_, model.covariance_)
     np.testing.assert_allclose(model.score_samples(table), density.logpdf(table))
     np.testing.assert_allclose(model.precision_ @ model.covariance_, np.eye(5), atol=1e-10)
-    with pytest.raises(ValueError, match="reindex"):
-        model.operator_.mahalanobis(table.iloc[:, ::-1])
+    for reordered in table.iloc[:, ::-1], table.iloc[0, ::-1]:
+        with pytest.raises(ValueError, match="reindex"):
+            model.operator_.mahalanobis(reordered)
 
 
 def test_the_scaled_operator_refuses_bad_parts():

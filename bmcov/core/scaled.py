@@ -127,7 +127,7 @@ class _Scaled(_Derived):
 
     def mahalanobis(self, rows: ArrayLike) -> Array:
         """The squared Mahalanobis length of each row of an array of shape (k, p)."""
-        self._check_labels(getattr(rows, "columns", None))
+        self._check_labels(getattr(rows, "columns", getattr(rows, "index", None)))
         values = np.atleast_2d(real_array(rows, "rows"))
         if values.shape[1:] != self.scale.shape:
             raise ValueError(f"Expected rows of {len(self.scale)} variables, not {values.shape}.")

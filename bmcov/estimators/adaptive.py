@@ -16,7 +16,7 @@ from ..core.operator import SpectralCovariance
 from ..core.scaled import ScaledCovariance
 from ..core.spectrum import centre, sample_spectrum
 from ..core.standardise import shrunk_scale, standardising_gain
-from ..core.twins import hold_out_apart, twin_groups
+from ..core.twins import hold_out_apart, merge_copies, twin_groups
 from .base import CovarianceEstimator
 
 # %% ../../nbs/estimators/05_adaptive.ipynb #f781e1f0
@@ -45,21 +45,27 @@ class _Steps(CovarianceEstimator):
         self, X: Array, classes: Indices | None, groups: Indices | None
     ) -> tuple[SpectralCovariance, Array]:
         spectrum = self._decompose(X, classes)
-        means, dof = spectrum.means, spectrum.dof
-        self.groups_ = twin_groups(spectrum) if groups is None else groups
-        once = _count_once(self.groups_) if groups is None else np.arange(len(X))
+        means, once = spectrum.means, np.arange(len(X))
+        self.groups_ = together = twin_groups(spectrum) if groups is None else groups
+        if groups is None and together.max() + 1 < len(X):
+            X, kept = merge_copies(X, spectrum)
+            if len(kept) < spectrum.n:
+                del spectrum  # its basis is as large as X
+                together, classes = together[kept], None if classes is None else classes[kept]
+                spectrum = sample_spectrum(X, assume_centered=classes is None, classes=classes)
+            once = _count_once(together)
         self.standardized_ = bool(self.standardize)
         if self.standardize == "auto":
-            gain, error = standardising_gain(X, spectrum, self.groups_, once)
+            gain, error = standardising_gain(X, spectrum, together, once)
             self.standardized_ = gain > error + 1e-9  # a gain of rounding size is a tie
         if self.standardized_:
-            del spectrum  # its basis is as large as X
+            dof, copies = spectrum.dof, len(X) - len(once)
+            del spectrum
             residuals = centre(X, classes)[0]
-            copies = len(X) - len(once)
             scale = shrunk_scale(residuals[once] if copies else residuals, max(dof - copies, 1))
             residuals /= scale
             spectrum = sample_spectrum(residuals, classes=classes, assume_centered=True)
-        values = adaptive_eigenvalues(spectrum, hold_out_apart(spectrum, self.groups_))
+        values = adaptive_eigenvalues(spectrum, hold_out_apart(spectrum, together))
         operator = SpectralCovariance(spectrum.basis, values)
         return ScaledCovariance(scale, operator) if self.standardized_ else operator, means
 
@@ -87,5 +93,6 @@ class AdaptiveCovariance(_Steps):
         and `correlation`, and reading `eigenvalues_` builds the p x p matrix.
     groups_ : array of shape (n,)
         Rows with the same number were held out together: the `groups` given to `fit`, or else the
-        near copies that were found. `groups=range(n)` treats all rows as independent.
+        near copies that were found. A few almost exact copies are averaged first, which `rank_`
+        reflects and `location_` does not. `groups=range(n)` treats all rows as independent.
     """
