@@ -81,9 +81,9 @@ def test_a_dask_cluster_gives_the_serial_results(serial):
         assert risk_table(run(where, scheduler=cluster.scheduler_address)).risk[0] != os.getpid()
 
 
-def test_a_cluster_without_dask_names_the_extra(monkeypatch):
+def test_a_cluster_without_dask_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ImportError, match=r"bmcov\[dask\]"):
+    with pytest.raises(ImportError, match="pip install distributed"):
         run(TINY, scheduler="unused")
 
 

@@ -84,7 +84,7 @@ def _on_cluster(study: Study, batches: list[_Batch], scheduler: str) -> _Finishe
     try:
         distributed: Any = importlib.import_module("distributed")
     except ImportError:
-        raise ImportError("Running on a cluster needs Dask: pip install 'bmcov[dask]'.") from None
+        raise ImportError("Running on a cluster needs Dask: pip install distributed") from None
     with distributed.Client(scheduler, set_as_default=False) as client:
         threads = list(client.nthreads().values())
         if max(threads, default=1) > 1:
