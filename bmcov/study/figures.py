@@ -192,7 +192,10 @@ _WORST = 100_000  # per cent; anything larger is drawn here
 
 
 def plot_regret(table: pd.DataFrame) -> Figure:
-    """The risk that each rule in a `kappa_table` adds to the oracle's: a dot for each scenario, a bar at the median."""
+    """The risk that each rule in a `kappa_table` adds to the oracle's.
+
+    There is a dot for each scenario, and a bar at the median.
+    """
     table = table[table["estimator"] != "bm_oracle"].dropna(subset="regret")
     if table.empty:
         raise ValueError("Regret needs bm_oracle and at least one other way of choosing kappa.")

@@ -55,9 +55,10 @@ def _output(output: Any, options: dict[str, Any], document: Document) -> str:
     # scikit-learn's diagram of an estimator brings its own scripts and styles: show its text.
     if "text/html" in data and "sk-container" not in data["text/html"]:
         return _fenced(data["text/html"], "{=html}")
-    # A very long line is a message, and may wrap. Shorter ones may be columns, which must not.
-    wrap = " .wrap" if re.search(".{101}", data["text/plain"]) else ""
-    return _fenced(data["text/plain"], f"{{.text .output{wrap}}}")
+    # A lone line or a very long one is a message, and may wrap. Others may be columns.
+    text = data["text/plain"].rstrip()
+    wrap = " .wrap" if "\n" not in text or re.search(".{101}", text) else ""
+    return _fenced(text, f"{{.text .output{wrap}}}")
 
 
 def _code_cell(cell: Any, document: Document) -> str:

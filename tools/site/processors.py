@@ -10,16 +10,22 @@ from tools.site.reference import describe
 LONGEST_OPEN_CELL = 40  # lines
 
 
+def _is_import(node: ast.stmt) -> bool:
+    if isinstance(node, ast.If):  # such as `if TYPE_CHECKING:`
+        return all(_is_import(inner) for inner in node.body)
+    return isinstance(node, ast.Import | ast.ImportFrom)
+
+
 def show_source(cell: Any) -> None:
     """Keep exported cells on the page, where nbdev would drop them, and fold the long ones."""
     if cell.cell_type != "code":
         return
-    if "default_exp" in cell.directives_:
+    if "default_exp" in cell.directives_ or cell.source.endswith("__future__ import annotations"):
         del cell["source"]
     elif cell.directives_.keys() & {"export", "exporti"}:
         body = ast.parse(cell.source).body
         names = [node.name for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
-        only_imports = all(isinstance(node, ast.Import | ast.ImportFrom) for node in body)
+        only_imports = all(_is_import(node) for node in body)
         summary = "Source of " + ", ".join(f"`{name}`" for name in names) if names else "Source"
         folded = only_imports or cell.source.count("\n") > LONGEST_OPEN_CELL
         options = {

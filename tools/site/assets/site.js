@@ -17,6 +17,16 @@ window.MathJax = {
       formulas
         .filter((formula) => formula.offsetWidth > formula.closest("p, li, dd, article").clientWidth)
         .forEach((formula) => formula.classList.add("wide"));
+      // A formula is a box, so the browser would let the comma after it start a new line.
+      for (const formula of formulas.filter((formula) => !formula.matches(".display, .wide"))) {
+        const next = formula.nextSibling;
+        const marks = next?.nodeType === Node.TEXT_NODE && next.data.match(/^[.,;:?)]+/);
+        if (!marks) continue;
+        const pair = Object.assign(document.createElement("span"), { className: "unbroken" });
+        next.splitText(marks[0].length);
+        formula.before(pair);
+        pair.append(formula, next);
+      }
       const target = document.querySelector(":target");
       if (target?.matches("details")) target.open = true;
       target?.scrollIntoView();
