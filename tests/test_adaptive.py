@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import hadamard
 from scipy.stats import multivariate_normal
+from sklearn.covariance import OAS
+from sklearn.datasets import make_blobs
 
 from bmcov import (
     AdaptiveCovariance,
@@ -127,6 +129,41 @@ def test_twins_are_found_among_mixed_units_and_in_triplicate(rng):
     X = np.repeat(rng.standard_normal((12, 60)), 3, axis=0) + 0.01 * rng.standard_normal((36, 60))
     X[:, 0] *= 1e5
     np.testing.assert_array_equal(twin_groups(sample_spectrum(X)), np.arange(36) // 3)
+
+
+@pytest.mark.parametrize(
+    ("specimens", "times"), [(3, 3), (4, 4), (6, 5), (10, 4), (12, 4), (14, 6)]
+)
+def test_a_small_replicate_design_is_found(rng, specimens, times):
+    X = np.repeat(rng.standard_normal((specimens, 100)), times, axis=0)
+    model = AdaptiveCovariance().fit(X + 0.01 * rng.standard_normal(X.shape))
+    np.testing.assert_array_equal(model.groups_, np.arange(len(X)) // times)
+    assert model.eigenvalues_[-1] > 0.5
+
+
+@pytest.mark.parametrize("centres", [3, 11, 12, 15])
+def test_clusters_are_not_taken_for_replicates(centres):
+    X, new = np.split(make_blobs(400, 100, centers=centres, random_state=0)[0], [100])
+    model = AdaptiveCovariance().fit(X)
+    assert model.groups_.tolist() == [*range(100)]
+    assert model.score(new) > OAS().fit(X).score(new)
+
+
+def test_small_loose_groups_are_taken_for_replicates_with_a_warning(rng):
+    X = np.repeat(rng.standard_normal((12, 100)), 3, axis=0) + 0.15 * rng.standard_normal((36, 100))
+    with pytest.warns(UserWarning, match=r"of 12 specimens.*groups=range\(36\)") as caught:
+        AdaptiveCovariance().fit(X)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("batches", [2, 3, 4])
+def test_a_few_batches_still_allow_standardising(rng, batches):
+    X = rng.standard_normal((45, 100)) * np.geomspace(0.01, 100, 100)
+    labels = pd.MultiIndex.from_arrays([["site"] * 45, np.arange(45) % batches])
+    model = AdaptiveCovariance().fit(X, groups=labels)
+    assert model.standardized_ and model.groups_.max() == batches - 1
+    with pytest.raises(AttributeError, match=r"correlation\.basis"):
+        _ = model.operator_.basis
 
 
 def test_groups_cover_replicates_too_noisy_to_be_found(rng):

@@ -317,6 +317,7 @@ def test_the_command_writes_a_report_and_rewrites_it_from_the_checkpoint(
     [
         ("--estimators lw9", "Unknown estimator 'lw9'"),
         ("--estimators numpy:nothing", "Cannot load numpy:nothing"),
+        ("--estimators bmcov:QISCovariance", "pass mine:model"),
         ("--structures sigma0", "Unknown structure"),
         ("--p 4", "n = p / ratio"),
         ("--ratios 0", "must be positive"),

@@ -105,7 +105,10 @@ def hold_out_folds(
     """Refit on the training rows of each `(train, test)` pair, and hold out its test rows."""
     parts = [_refit(spectrum, *_checked_fold(fold, spectrum.n)) for fold in folds]
     if not sum(len(part.rows) for part in parts):
-        raise ValueError("cv holds out no row whose class has training rows. Choose other folds.")
+        raise ValueError(
+            "Cross-validation holds out no row whose class has training rows. "
+            "Choose cv or groups so that a class falls in more than one fold."
+        )
     joined = {name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])}
     joined["fold"] = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
     return HeldOut(**joined)

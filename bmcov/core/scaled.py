@@ -12,6 +12,7 @@ __all__ = ['ScaledCovariance']
 import math
 from collections.abc import Hashable
 from functools import cached_property
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -178,6 +179,13 @@ class ScaledCovariance(_Scaled):
         if exponent < 0 or exponent % 1:
             self._require_invertible()
         return _Power(self, exponent)
+
+    if not TYPE_CHECKING:  # or mypy would accept any attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            moved = name in ("basis", "span_eigenvalues", "null_eigenvalue")
+            hint = f" Use .correlation.{name}, or fit with standardize=False." if moved else ""
+            raise AttributeError(f"A ScaledCovariance has no attribute {name!r}.{hint}")
 
     def __repr__(self) -> str:
         return f"<ScaledCovariance of {self.shape[0]} variables, rank {self.rank} plus diagonal>"

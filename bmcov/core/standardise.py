@@ -109,11 +109,12 @@ def standardising_gain(
     X, spectrum = _enough_columns(X, spectrum)
     classes, p, q = spectrum.classes, spectrum.p, spectrum.rank
     first = np.unique(groups, return_index=True)[1]
-    if len(first) < 4 or p == 1 or q == 0:
+    count = min(4, len(first))
+    if count < 2 or len(rows) < 4 or p == 1 or q == 0:
         return 0.0, 0.0
     order = np.argsort(first if classes is None else classes[first] * spectrum.n + first)
-    folds = (np.argsort(order) % 4)[groups[rows]]  # groups are dealt out in turn, class by class
-    splits = [(rows[folds != k], rows[folds == k]) for k in range(4)]
+    folds = (np.argsort(order) % count)[groups[rows]]  # groups are dealt in turn, class by class
+    splits = [(rows[folds != k], rows[folds == k]) for k in range(count)]
     plain, scaled = (
         _deviances([_fold(data, classes, *split, q, rescale) for split in splits], p)
         for data, rescale in [(spectrum.scores, False), (X, True)]

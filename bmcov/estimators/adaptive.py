@@ -6,6 +6,7 @@
 __all__ = ['AdaptiveCovariance']
 
 # %% ../../nbs/estimators/05_adaptive.ipynb #fcef0e6b
+import warnings
 from typing import Literal
 
 import numpy as np
@@ -14,9 +15,9 @@ from ..core.adaptive import adaptive_eigenvalues
 from ..core.arguments import Array, Indices
 from ..core.operator import SpectralCovariance
 from ..core.scaled import ScaledCovariance
-from ..core.spectrum import centre, sample_spectrum
+from ..core.spectrum import SampleSpectrum, centre, sample_spectrum
 from ..core.standardise import shrunk_scale, standardising_gain
-from ..core.twins import hold_out_apart, merge_copies, twin_groups
+from ..core.twins import EXACT, close_groups, hold_out_apart, merge_copies, twin_groups
 from .base import CovarianceEstimator
 
 # %% ../../nbs/estimators/05_adaptive.ipynb #f781e1f0
@@ -25,6 +26,21 @@ def _count_once(twins: Indices) -> Indices:
     return np.sort(np.unique(twins, return_index=True)[1])
 
 
+def _found_twins(spectrum: SampleSpectrum) -> Indices:
+    """`twin_groups`, with a warning if the fit rests on its guess."""
+    twins = twin_groups(spectrum)
+    grouped = np.count_nonzero(np.bincount(twins)[twins] > 1)
+    decisive = 2 * grouped > len(twins) and spectrum.rank >= 8  # below that, chance makes pairs
+    if decisive and close_groups(spectrum, EXACT).max() > twins.max():
+        warnings.warn(
+            f"{grouped} of the {len(twins)} rows have close neighbours, and are taken for replicates "
+            f"of {twins.max() + 1} specimens. If so, pass their labels as groups. If they are "
+            f"independent draws from clusters, pass groups=range({len(twins)}).",
+            stacklevel=5,
+        )
+    return twins
+
+# %% ../../nbs/estimators/05_adaptive.ipynb #6be28716
 class _Steps(CovarianceEstimator):
     """The constructor of `AdaptiveCovariance`, and its fit."""
 
@@ -46,9 +62,9 @@ class _Steps(CovarianceEstimator):
     ) -> tuple[SpectralCovariance, Array]:
         spectrum = self._decompose(X, classes)
         means, once = spectrum.means, np.arange(len(X))
-        self.groups_ = together = twin_groups(spectrum) if groups is None else groups
+        self.groups_ = together = _found_twins(spectrum) if groups is None else groups
         if groups is None and together.max() + 1 < len(X):
-            X, kept = merge_copies(X, spectrum)
+            X, kept = merge_copies(X, spectrum, together)
             if len(kept) < spectrum.n:
                 del spectrum  # its basis is as large as X
                 together, classes = together[kept], None if classes is None else classes[kept]

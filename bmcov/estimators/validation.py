@@ -133,7 +133,7 @@ def check_groups(groups: Any, n: int) -> Indices | None:
         raise ValueError(
             f"groups needs one label for each of {n} rows, not shape {np.shape(groups)}."
         )
-    codes, _ = pd.factorize(pd.Series(groups))
+    codes, _ = pd.factorize(groups if isinstance(groups, pd.MultiIndex) else pd.Series(groups))
     if codes.min() < 0:
         raise ValueError(f"groups has no label for row {codes.argmin()}. Give every row one.")
     return np.asarray(codes, dtype=np.intp)

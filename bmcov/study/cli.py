@@ -145,9 +145,15 @@ def _lookup(text: str) -> Any:
         return text
     name, _, address = text.rpartition("=")
     try:
-        return name or address.partition(":")[2], pkgutil.resolve_name(address)
+        value = pkgutil.resolve_name(address)
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(f"Cannot load {address}: {error}") from None
+    if isinstance(value, type):
+        raise ValueError(
+            f"{address} is a class. Put `model = {value.__name__}()` in a file such as mine.py, "
+            "and pass mine:model."
+        )
+    return name or address.partition(":")[2], value
 
 
 def _lookup_structure(text: str) -> str | Structure:
@@ -178,6 +184,8 @@ def _study(options: argparse.Namespace) -> Study:
 # %% ../../nbs/study/07_cli.ipynb #8142e175
 def _overview(results: Results) -> str:
     risk = risk_table(results)
+    if risk.empty and any(results.fits.values()):
+        return "None of these losses applies: lw3 has only the five losses on eigenvalues."
     if risk.empty:
         return "The checkpoint holds no fits yet."
     best = risk.groupby(["structure", "p", "n", "loss"])["risk"].transform("min")
