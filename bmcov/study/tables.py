@@ -108,7 +108,8 @@ def prial_table(
     DataFrame
         Columns ``structure, p, n, loss, estimator, baseline, prial, standard_error, wins``.
         ``prial`` is a fraction, positive when the estimator is better; its standard error is paired;
-        ``wins`` is the fraction of samples in which the estimator had the smaller loss.
+        ``wins`` is the fraction of samples in which the estimator had the smaller loss,
+        by more than rounding.
     """
     pairs = list(itertools.product(_names(results, estimators), _names(results, baselines)))
     rows = []
@@ -117,7 +118,8 @@ def prial_table(
             if name != baseline and name in fits and baseline in fits:
                 a, b = _paired(fits[name], fits[baseline], j)
                 if len(a):
-                    rows.append((*key, loss, name, baseline, *_prial(a, b), np.mean(a < b)))
+                    wins = np.mean((a < b) & ~np.isclose(a, b, rtol=1e-9, atol=0))
+                    rows.append((*key, loss, name, baseline, *_prial(a, b), wins))
     return pd.DataFrame(rows, columns=[*_CELL, "baseline", "prial", "standard_error", "wins"])
 
 # %% ../../nbs/study/05_tables.ipynb #fa647bbe
