@@ -68,6 +68,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                'bmcov/core/cross_validation.py'),
                                              'bmcov.core.cross_validation.cv_criterion': ( 'core/cross_validation.html#cv_criterion',
                                                                                            'bmcov/core/cross_validation.py'),
+                                             'bmcov.core.cross_validation.first_minimum': ( 'core/cross_validation.html#first_minimum',
+                                                                                            'bmcov/core/cross_validation.py'),
                                              'bmcov.core.cross_validation.minimise_risk': ( 'core/cross_validation.html#minimise_risk',
                                                                                             'bmcov/core/cross_validation.py')},
             'bmcov.core.full_rank': { 'bmcov.core.full_rank.FullRank': ('core/full_rank.html#fullrank', 'bmcov/core/full_rank.py'),

@@ -6,6 +6,7 @@ from sklearn.model_selection import GroupKFold, KFold, LeaveOneGroupOut, Shuffle
 
 from bmcov import BMCovariance, LinearDiscriminant, cv_risk
 from bmcov.core import held_out
+from bmcov.core.cross_validation import KAPPA_GRID, minimise_risk
 
 LOSSES = ("stein", "quadratic", "frobenius")
 
@@ -134,3 +135,13 @@ def test_a_null_space_that_no_row_enters_does_not_drive_kappa_to_one(cv):
     padded = np.c_[X, np.ones(len(X))]
     for degenerate in (padded, padded @ np.linalg.qr(normal(7, 7))[0]):
         assert abs(BMCovariance(cv=cv).fit(degenerate).kappa_ - expected) < 0.01 < 1 - expected
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_flat_minimum_goes_to_its_smallest_kappa_whatever_the_rounding(seed):
+    rng = np.random.default_rng(seed)
+
+    def risk(kappas):
+        return np.maximum(np.abs(kappas - 0.5), 0.25) + 1e-16 * rng.standard_normal(len(kappas))
+
+    assert minimise_risk(risk)[0] == KAPPA_GRID[KAPPA_GRID >= 0.25].min()

@@ -19,7 +19,7 @@ from .. import losses as named_losses
 from ..core.adaptive import adaptive_eigenvalues
 from ..core.arguments import Array, real_array
 from ..core.bootstrap import DIVISORS, bootstrap_criterion, bootstrap_risks
-from ..core.cross_validation import cv_criterion, minimise_risk
+from ..core.cross_validation import cv_criterion, first_minimum, minimise_risk
 from ..core.held_out import HeldOut, leave_one_out
 from ..core.loss_paths import EIGENVALUE_LOSSES, BasisLosses, eigenvalue_loss
 from ..core.matrices import Covariance, as_matrix
@@ -175,7 +175,7 @@ def _by_bootstrap(divisor: str, sample: _Sample, name: str) -> float:
             divisor=divisor,
             rng=sample.scenario.generator(sample.seed, sample.repetition, stream=1),
         )(KAPPA_GRID)
-    return float(KAPPA_GRID[risk.argmin()])
+    return float(KAPPA_GRID[first_minimum(risk)])
 
 # %% ../../nbs/study/01_contestants.ipynb #eff7ddeb
 def _linear(sample: _Sample, *, oas: bool) -> _Estimate:

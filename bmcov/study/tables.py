@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arguments import Array
+from ..core.cross_validation import first_minimum
 from .checkpoints import Fits, Key, Results
 from .scenarios import _listed
 
@@ -26,7 +27,7 @@ def _resolve(fits: Fits, grid: list[float]) -> Fits:
     """Replace paths along the grid by their values at the kappa of least mean loss."""
     if fits.losses.ndim == 2:
         return fits
-    best = np.nansum(fits.losses, axis=0).argmin(axis=1)
+    best = first_minimum(np.nansum(fits.losses, axis=0))
     losses = fits.losses[:, np.arange(len(best)), best]
     return fits._replace(losses=losses, kappa=np.broadcast_to(np.array(grid)[best], losses.shape))
 
