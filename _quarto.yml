@@ -29,43 +29,32 @@ website:
     collapse-level: 1
     contents:
       - {text: Overview, href: index.ipynb}
+      - text: Using bmcov
       - {section: Guide, contents: guide/*}
-      - section: The paper’s estimator
-        contents: [paper/00_contents.ipynb, notation.ipynb, auto: "paper/*[0-9]_!(contents).ipynb"]
+      - {section: Reference, contents: reference/*}
+      - text: The paper
+      - {section: Its estimator, contents: paper/*}
       - {section: Its theory, contents: theory/*}
-      - section: Its results, repeated
-        contents: results/*[0-9]_@(simulation|disagreement|kappa|breast_cancer|leukemia|notes).ipynb
-      - section: bmcov’s own results
-        contents: results/*[0-9]_!(simulation|disagreement|kappa|breast_cancer|leukemia|notes).ipynb
-      - section: Reference
-        contents: [reference.ipynb, auto: reference/*]
-      - text: "---"
-      - {section: Adaptive shrinkage, contents: adaptive/*}
-      - {section: Rows that are not independent, contents: rows/*}
-      - {section: Gaps, contents: gaps/*}
-      - {section: Structure among the variables, contents: structure/*}
-      - {section: 'Fills, alarms and error bars', contents: answers/*}
-      - {section: Classification, contents: discriminant/*}
-      - {section: Ledoit and Wolf’s estimators, contents: ledoit_wolf/*}
-      - text: "---"
-      - section: Shared linear algebra
-        contents: core/*[0-9]_!(pickles|limits).ipynb
       - {section: Losses, contents: losses/*}
-      - section: The classes
-        contents: estimators/*[0-9]_!(old_pickles).ipynb
-      - section: The simulation runner
-        contents: study/*[0-9]_!(checkpoints).ipynb
-      - section: Data, plots, commands
-        contents: [auto: "/!(index|notation|reference|bibliography|contributing|aliases).ipynb"]
-      - text: "---"
+      - {section: Ledoit and Wolf’s estimators, contents: ledoit_wolf/*}
+      - {section: 'Its studies, repeated', contents: replication/*}
       - bibliography.ipynb
       - {text: The theory as a PDF, href: /bmcov.pdf}
+      - text: Beyond the paper
+      - {section: Rows that are not independent, contents: rows/*}
+      - {section: Adaptive shrinkage, contents: adaptive/*}
+      - {section: Gaps, contents: gaps/*}
+      - {section: Structure among the variables, contents: structure/*}
+      - {section: Classification, contents: discriminant/*}
+      - {section: 'Fills, alarms and error bars', contents: answers/*}
+      - {section: Results, contents: results/*}
+      - text: Internals, for maintainers
+      - contributing.ipynb
+      - {section: Large tables, contents: tables/*}
+      - {section: Spectra, contents: spectra/*}
+      - {section: The operator, contents: operators/*}
+      - {section: Input, contents: inputs/*}
+      - {section: The covariance classes, contents: estimators/*}
+      - {section: The simulation runner, contents: study/*}
+      - {section: The package, contents: package/*}
       - {text: Source archive, href: /bmcov.tar.gz}
-      - text: "---"
-      - section: For maintainers
-        contents:
-          - contributing.ipynb
-          - aliases.ipynb
-          - auto: core/*_@(pickles|limits).ipynb
-          - auto: estimators/*_old_pickles.ipynb
-          - auto: study/*_checkpoints.ipynb

@@ -21,8 +21,8 @@ from bmcov import (
     losses,
 )
 from bmcov.adaptive.smoothing import adaptive_eigenvalues
-from bmcov.core.held_out import hold_out, leave_one_out
-from bmcov.core.spectrum import sample_spectrum
+from bmcov.spectra.held_out import hold_out, leave_one_out
+from bmcov.spectra.spectrum import sample_spectrum
 
 SETTINGS = [False, True, "auto"]
 seeds = st.integers(0, 999)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.model_selection import cross_val_score
 
 import bmcov
-from bmcov.estimators.validation import aligned
+from bmcov.inputs.validation import aligned
 
 N = 24
 rng = np.random.default_rng(0)

@@ -17,8 +17,8 @@ from test_operator import of_kind
 import bmcov
 from bmcov import AdaptiveCovariance, AdaptiveEnvelope, AdaptiveImputer, gls
 from bmcov.answers.alarms import Yardstick
-from bmcov.answers.fills import conditional
-from bmcov.estimators.refits import calibration
+from bmcov.answers.held_out import calibration
+from bmcov.gaps.fills import conditional
 
 ESTIMATORS = [
     AdaptiveCovariance(),

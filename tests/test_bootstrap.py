@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bmcov import losses
-from bmcov.core.operator import SpectralCovariance
-from bmcov.core.scaled import ScaledCovariance
-from bmcov.core.spectrum import sample_spectrum
 from bmcov.losses.paths import LOSSES
+from bmcov.operators.operator import SpectralCovariance
+from bmcov.operators.scaled import ScaledCovariance
 from bmcov.paper import bootstrap
 from bmcov.paper.bootstrap import DIVISORS, REFERENCES, bootstrap_criterion, bootstrap_risks
 from bmcov.paper.cross_validation import minimise_risk
 from bmcov.paper.resampling import Resampler
+from bmcov.spectra.spectrum import sample_spectrum
 
 KAPPAS = np.array([0, 0.37, 0.99])
 

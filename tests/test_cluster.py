@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
 from bmcov import AdaptiveCovariance, AdaptiveDiscriminant, BMCovariance
-from bmcov.core import cluster
-from bmcov.core.columns import inner
+from bmcov.tables import cluster
+from bmcov.tables.columns import inner
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -53,9 +53,9 @@ def test_the_classifier_is_that_of_the_array():
 
 def test_a_fit_can_be_a_task_on_the_only_thread():
     def distances(in_graph):
-        import bmcov.core.cluster
+        import bmcov.tables.cluster
 
-        bmcov.core.cluster._IN_GRAPH = in_graph  # in the worker's own process
+        bmcov.tables.cluster._IN_GRAPH = in_graph  # in the worker's own process
         lazy = da.from_array(X, chunks=(20, 15_000))
         return BMCovariance(0.5).fit(lazy).mahalanobis(X)
 

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 from sklearn.covariance import LedoitWolf
 
 from bmcov import AdaptiveCovariance, BMCovariance, DataWarning, QISCovariance, covariances
-from bmcov.core import limits
+from bmcov.tables import limits
 
 
 def normal(*shape, seed=0):

@@ -5,8 +5,8 @@ from scipy.linalg import hadamard
 from sklearn.model_selection import GroupKFold, KFold, LeaveOneGroupOut, ShuffleSplit
 
 from bmcov import BMCovariance, LinearDiscriminant, cv_risk
-from bmcov.core import held_out
 from bmcov.paper.cross_validation import KAPPA_GRID, minimise_risk
+from bmcov.spectra import held_out
 
 LOSSES = ("stein", "quadratic", "frobenius")
 

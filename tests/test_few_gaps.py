@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from bmcov import AdaptiveCovariance, StructuredCovariance
-from bmcov.core import limits
 from bmcov.estimators import adaptive
 from bmcov.losses import stein
+from bmcov.tables import limits
 
 
 def table(n, p, gaps):

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bmcov
-from bmcov.estimators.validation import check_groups, check_table, check_training_table
+from bmcov.inputs.validation import check_groups, check_table, check_training_table
 
 LIBRARIES = {
     "pandas": pd.DataFrame,

@@ -21,7 +21,7 @@ from bmcov import (
     SpectralCovariance,
     StructuredCovariance,
 )
-from bmcov.gaps.average import average
+from bmcov.gaps.draws import average
 from bmcov.gaps.observed import Precision, complete, observed_density
 from bmcov.losses import stein
 

@@ -14,9 +14,9 @@ from sklearn.base import clone
 
 import bmcov
 from bmcov import AdaptiveCovariance, BMCovariance, QISCovariance, QuESTCovariance
-from bmcov.core import columns, limits
-from bmcov.core.columns import Columns, as_columns
-from bmcov.core.spectrum import sample_spectrum
+from bmcov.spectra.spectrum import sample_spectrum
+from bmcov.tables import columns, limits
+from bmcov.tables.columns import Columns, as_columns
 
 da = pytest.importorskip("dask.array")
 N, P = 24, 600

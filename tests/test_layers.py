@@ -10,18 +10,10 @@ import bmcov
 
 PACKAGE = Path(__file__).parents[1] / "bmcov"
 LAYERS = [
-    *("core", "losses", "paper", "ledoit_wolf", "rows", "gaps", "adaptive", "structure"),
-    *(
-        "discriminant",
-        "answers",
-        "estimators",
-        "datasets",
-        "stored",
-        "plots",
-        "demo",
-        "theory",
-        "study",
-    ),
+    *("tables", "spectra", "operators", "inputs", "losses", "paper", "ledoit_wolf"),
+    *("rows", "gaps", "adaptive", "structure", "estimators"),
+    *("discriminant", "answers", "monitor", "inference"),
+    *("datasets", "stored", "plots", "demo", "theory", "study"),
 ]
 ENTRANCES = {"__init__", "__main__", "_modidx", "aliases"}  # these may name any layer
 
@@ -46,7 +38,7 @@ def layers_imported(source, package):
 
 def test_every_form_of_import_is_seen():
     source = "from .. import losses\nfrom .a import b\nimport numpy\ndef f(): import bmcov.study.x"
-    assert layers_imported(source, "bmcov.core") == {"losses", "core", "study"}
+    assert layers_imported(source, "bmcov.rows") == {"losses", "rows", "study"}
 
 
 @pytest.mark.parametrize(

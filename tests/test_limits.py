@@ -6,9 +6,9 @@ import sys
 import pytest
 
 from bmcov import BMCovariance
-from bmcov.core import limits
 from bmcov.paper import bootstrap
 from bmcov.study import Study, run_study, scenario_grid
+from bmcov.tables import limits
 
 V1, V2 = "sys/fs/cgroup/memory", "sys/fs/cgroup"
 SYSTEMS = {
@@ -51,7 +51,7 @@ def test_the_tightest_limit_counts(system, tmp_path):
 def test_a_limit_on_the_address_space_is_seen():
     program = """
 import resource, psutil
-from bmcov.core.limits import available_memory
+from bmcov.tables.limits import available_memory
 limit = psutil.Process().memory_info().vms + 10**8
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 print(available_memory())

@@ -10,10 +10,10 @@ from scipy import linalg, sparse
 from sklearn.covariance import LedoitWolf
 
 from bmcov import losses
-from bmcov.core.operator import SpectralCovariance
-from bmcov.core.scaled import ScaledCovariance
 from bmcov.losses.matrices import as_matrix
 from bmcov.losses.paths import EIGENVALUE_LOSSES, LOSSES, BasisLosses, eigenvalue_loss
+from bmcov.operators.operator import SpectralCovariance
+from bmcov.operators.scaled import ScaledCovariance
 
 seeds = st.integers(0, 2**32)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import cg, eigsh
 
 from bmcov import ScaledCovariance, SpectralCovariance, TriangularCovariance
-from bmcov.core.columns import as_columns
+from bmcov.tables.columns import as_columns
 
 
 def make(seed, p, q):

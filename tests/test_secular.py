@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bmcov.core import secular
+from bmcov.spectra import secular
 
 
 def assert_matches_dense(ell, weights):

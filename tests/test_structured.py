@@ -22,11 +22,11 @@ from bmcov import (
     TriangularCovariance,
     losses,
 )
-from bmcov.core import limits
 from bmcov.plots import plot_neighbours
 from bmcov.rows.diagnosis import plan_rows
 from bmcov.structure.fit import fit_structured
 from bmcov.structure.neighbours import CANDIDATES, most_correlated, nearest, unit_columns
+from bmcov.tables import limits
 
 P = 40
 CHAIN = toeplitz(0.8 ** np.arange(P))
@@ -77,7 +77,7 @@ def test_operator_agrees_with_dense_algebra(p, share, exponent):
 
 
 def test_a_large_operator_takes_roots_without_the_matrix(rng, monkeypatch):
-    monkeypatch.setattr("bmcov.core.lanczos._SMALL", 0)
+    monkeypatch.setattr("bmcov.operators.powers._SMALL", 0)
     operator, dense = random_operator(rng, 60, 3)
     b = np.column_stack([rng.standard_normal(60), np.zeros(60), np.linalg.eigh(dense)[1][:, 0]])
     np.testing.assert_allclose(operator**-0.5 @ b, dense_power(dense, -0.5) @ b, atol=1e-7)
@@ -85,11 +85,11 @@ def test_a_large_operator_takes_roots_without_the_matrix(rng, monkeypatch):
 
 
 def test_a_root_that_does_not_converge_is_decomposed_or_refused(rng, monkeypatch):
-    monkeypatch.setattr("bmcov.core.lanczos._SMALL", 0)
-    monkeypatch.setattr("bmcov.core.lanczos._STEPS", [8])
+    monkeypatch.setattr("bmcov.operators.powers._SMALL", 0)
+    monkeypatch.setattr("bmcov.operators.powers._STEPS", [8])
     operator, dense = random_operator(rng, 60, 3)
     with monkeypatch.context() as patch, pytest.raises(np.linalg.LinAlgError, match="whiten"):
-        patch.setattr("bmcov.core.lanczos._DECOMPOSABLE", 0)
+        patch.setattr("bmcov.operators.powers._DECOMPOSABLE", 0)
         operator**0.5 @ np.ones(60)
     np.testing.assert_allclose((operator**0.5).to_dense(), dense_power(dense, 0.5), atol=1e-9)
 

@@ -12,8 +12,8 @@ from sklearn.covariance import OAS, EmpiricalCovariance, LedoitWolf
 from sklearn.exceptions import ConvergenceWarning
 
 from bmcov import AdaptiveCovariance, BMCovariance, QISCovariance, QuESTCovariance, losses
-from bmcov.core import held_out
 from bmcov.rows import plan
+from bmcov.spectra import held_out
 from bmcov.study import (
     STRUCTURES,
     EigenvalueRule,

@@ -18,20 +18,20 @@ from bmcov.adaptive.standardise import (
     pooled,
     unexplained,
 )
-from ..core.arguments import Array, Indices
-from ..core.columns import Table, as_columns, joined, lazily
-from ..core.operator import SpectralCovariance
-from ..core.scaled import ScaledCovariance
-from bmcov.core.spectrum import (
+from ..operators.operator import SpectralCovariance
+from ..operators.scaled import ScaledCovariance
+from ..rows.plan import RowPlan
+from ..rows.series import ENOUGH_ROWS
+from ..rows.view import FEW, PROBE
+from bmcov.spectra.spectrum import (
     SampleSpectrum,
     centre,
     centred,
     require_representable,
     unbiased_weights,
 )
-from ..rows.plan import RowPlan
-from ..rows.series import ENOUGH_ROWS
-from ..rows.view import FEW, PROBE
+from ..tables.arguments import Array, Indices
+from ..tables.columns import Table, as_columns, joined, lazily
 
 # %% ../../nbs/adaptive/06_caution.ipynb #906c1368
 _ABSURD = 1000  # interquartile ranges: skewed data seldom get so far, and a code of -9999 does

@@ -13,13 +13,13 @@ import numpy as np
 
 from .caution import column_scaling, scaled_back
 from .smoothing import adaptive_eigenvalues
-from ..core.arguments import Array
-from ..core.columns import Table, lazily
-from ..core.held_out import HeldOut
-from ..core.operator import SpectralCovariance
-from ..core.spectrum import SampleSpectrum, rescaled_spectrum
+from ..operators.operator import SpectralCovariance
 from ..rows.plan import RowPlan, hold_out_strangers
 from ..rows.wild import ridge_distances, trust
+from ..spectra.held_out import HeldOut
+from ..spectra.spectrum import SampleSpectrum, rescaled_spectrum
+from ..tables.arguments import Array
+from ..tables.columns import Table, lazily
 
 # %% ../../nbs/adaptive/07_fit.ipynb #3c601ab4
 def _eigenvalues(

@@ -9,7 +9,7 @@ __all__ = ['laplacian', 'modes', 'cut_roughness']
 import numpy as np
 
 from .profile import Profile
-from ..core.arguments import Array
+from ..tables.arguments import Array
 
 # %% ../../nbs/adaptive/02_noise.ipynb #130662be
 _TIE = 1e-10  # eigenvalues whose squared relative gap is below this are as good as equal

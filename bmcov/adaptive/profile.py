@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..core.arguments import Array
-from ..core.held_out import HeldOut
+from ..spectra.held_out import HeldOut
+from ..tables.arguments import Array
 
 # %% ../../nbs/adaptive/01_profile.ipynb #c30242d3
 def by_direction(held: HeldOut, p: int) -> tuple[Array, Array, Array]:

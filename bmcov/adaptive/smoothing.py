@@ -10,9 +10,9 @@ import numpy as np
 
 from .noise import cut_roughness, laplacian, modes
 from .profile import Profile, decreasing, held_out_profile
-from ..core.arguments import Array, Indices
-from ..core.held_out import HeldOut, leave_one_out
-from ..core.spectrum import SampleSpectrum
+from ..spectra.held_out import HeldOut, leave_one_out
+from ..spectra.spectrum import SampleSpectrum
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/adaptive/03_smoothing.ipynb #82cbe98c
 _OFFSETS = 4.0 ** np.arange(-2, 3)  # t: from nearly a pure power to nearly a straight line

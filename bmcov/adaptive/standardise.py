@@ -10,8 +10,8 @@ __all__ = ['column_moments', 'log_noise', 'pooled', 'scale_from_moments', 'shrun
 import numpy as np
 from scipy.special import ndtri
 
-from ..core.arguments import Array, quantile
-from ..core.columns import Table, added, joined
+from ..tables.arguments import Array, quantile
+from ..tables.columns import Table, added, joined
 
 # %% ../../nbs/adaptive/05_standardise.ipynb #141d1aad
 def column_moments(residuals: Array) -> Array:

@@ -16,14 +16,14 @@ from .caution import column_margins
 from .fit import AdaptiveFit, fit_adaptive
 from .profile import by_direction, held_out_profile
 from .standardise import pooled
-from ..core.arguments import Array
-from ..core.columns import Table, joined, lazily
-from ..core.held_out import join_held_out, refit
-from ..core.operator import SpectralCovariance, rooted
-from ..core.roots import Root
-from ..core.spectrum import SampleSpectrum, centre, sample_spectrum
-from ..core.target_roots import Dense, coloured
+from ..operators.operator import SpectralCovariance, rooted
+from ..operators.roots import Root
+from ..operators.scaled import Dense, coloured
 from ..rows.plan import RowPlan
+from ..spectra.held_out import join_held_out, refit
+from ..spectra.spectrum import SampleSpectrum, centre, sample_spectrum
+from ..tables.arguments import Array
+from ..tables.columns import Table, joined, lazily
 
 # %% ../../nbs/adaptive/08_target.ipynb #2d90733e
 class Target(NamedTuple):

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adaptive.standardise import column_moments, scale_from_moments
-from ..core.arguments import Array, Indices
-from ..core.columns import Columns, Job, Table, added, apply_to_columns, as_columns, together
-from ..core.operator import SpectralCovariance
-from ..core.spectrum import centre, unbiased_weights
 from .means import denoise
 from .scores import Rules, plug_in
+from ..operators.operator import SpectralCovariance
 from ..rows.plan import Fold, RowPlan
+from ..spectra.spectrum import centre, unbiased_weights
+from ..tables.arguments import Array, Indices
+from ..tables.columns import Columns, Job, Table, added, apply_to_columns, as_columns, together
 
 # %% ../../nbs/discriminant/03_candidates.ipynb #8b18e616
 def _can_be_turned(operator: SpectralCovariance) -> bool:

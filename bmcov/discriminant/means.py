@@ -8,8 +8,8 @@ __all__ = ['denoise']
 # %% ../../nbs/discriminant/02_means.ipynb #148d98b3
 import numpy as np
 
-from ..core.arguments import Array
 from ..gaps.observed import MEDIAN_SQUARE
+from ..tables.arguments import Array
 
 # %% ../../nbs/discriminant/02_means.ipynb #05edaf45
 # Doubling is fine enough to mimic any scale between; the last component keeps 99.6% of its z.

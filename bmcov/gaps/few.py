@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arguments import Array, Indices
-from ..core.limits import require_room
-from ..core.operator import SpectralCovariance
 from .draws import sweeps
 from .observed import Mask
 from .plan import first_fill, witness
+from ..operators.operator import SpectralCovariance
 from ..rows.diagnosis import plan_rows
 from ..rows.plan import RowPlan
 from ..rows.prepare import Fit, Sample
 from ..rows.series import ENOUGH_ROWS
 from ..rows.view import FEW, PROBE
+from ..tables.arguments import Array, Indices
+from ..tables.limits import require_room
 
 # %% ../../nbs/gaps/05_few.ipynb #eb99f124
 _RARE = 0.005  # of all cells: one draw then adds 1% to the sampling variance

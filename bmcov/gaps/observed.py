@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..core.arguments import Array, Indices
-from ..core.operator import SpectralCovariance, unit_vectors
+from ..operators.operator import SpectralCovariance, unit_vectors
+from ..tables.arguments import Array, Indices
 
 Mask = NDArray[np.bool_]
 

@@ -10,14 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arguments import Array, Indices
-from ..core.spectrum import sample_spectrum
 from .draws import Completion, Margins, Refit, margins, start
 from .observed import Mask
 from ..rows.copies import TIGHT, comparable_rows
 from ..rows.diagnosis import plan_rows
 from ..rows.prepare import Sample
 from ..rows.view import FEW, PROBE, probe_columns
+from ..spectra.spectrum import sample_spectrum
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/gaps/04_plan.ipynb #6c434972
 def _first_twins(table: Array, missing: Mask) -> Indices:

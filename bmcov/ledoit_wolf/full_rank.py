@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, Indices, real_vector, whole_number
+from ..tables.arguments import Array, Indices, real_vector, whole_number
 
 # %% ../../nbs/ledoit_wolf/06_full_rank.ipynb #d30e9b53
 def _usable_rank(ell: Array, p: int, dof: int) -> int:

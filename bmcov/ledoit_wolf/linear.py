@@ -8,8 +8,8 @@ __all__ = ['linear_eigenvalues']
 # %% ../../nbs/ledoit_wolf/07_linear.ipynb #4770dcbc
 import numpy as np
 
-from ..core.arguments import Array
-from ..core.spectrum import SampleSpectrum
+from ..spectra.spectrum import SampleSpectrum
+from ..tables.arguments import Array
 
 # %% ../../nbs/ledoit_wolf/07_linear.ipynb #24170de7
 def linear_eigenvalues(spectrum: SampleSpectrum, *, oas: bool = False) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arguments import Array
+from ..tables.arguments import Array
 
 # %% ../../nbs/ledoit_wolf/01_marchenko_pastur.ipynb #bf259e0a
 Complex = NDArray[np.complex128]

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array
 from .full_rank import full_rank
 from .marchenko_pastur import Population, locate
 from .quest_inverse import fit_population, spell_out
+from ..tables.arguments import Array
 
 # %% ../../nbs/ledoit_wolf/04_nonlinear.ipynb #c6b9bd97
 def _overlaps(population: Population) -> Array:

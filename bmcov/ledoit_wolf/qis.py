@@ -9,8 +9,8 @@ __all__ = ['smoothed_shrinkage', 'qis_eigenvalues']
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array
 from .full_rank import FullRank, full_rank
+from ..tables.arguments import Array
 
 # %% ../../nbs/ledoit_wolf/05_qis.ipynb #85fba355
 def smoothed_shrinkage(problem: FullRank) -> Array:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, real_vector, whole_number
 from .marchenko_pastur import Complex, Population, count_above, locate
+from ..tables.arguments import Array, real_vector, whole_number
 
 # %% ../../nbs/ledoit_wolf/02_quest.ipynb #2c868dff
 def _pairs(population: Population, rows: slice) -> tuple[Array, Array]:

@@ -12,11 +12,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, Indices, real_vector, whole_number
 from .full_rank import FullRank, full_rank
 from .marchenko_pastur import Population
 from .qis import smoothed_shrinkage
 from .quest import linearise
+from ..tables.arguments import Array, Indices, real_vector, whole_number
 
 # %% ../../nbs/ledoit_wolf/03_quest_inverse.ipynb #61efd6f4
 def _multiplicities(problem: FullRank) -> Indices:

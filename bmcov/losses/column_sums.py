@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.arguments import Array, Indices
 from .matrices import Matrix, row_blocks
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/losses/04_column_sums.ipynb #9b557ac9
 def _add_sums(sums: Array, index: Indices, lower_rows: Array) -> None:

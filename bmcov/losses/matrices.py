@@ -15,8 +15,8 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.arguments import Array, Indices, real_array, real_vector
-from ..core.operator import SpectralCovariance
+from ..operators.operator import SpectralCovariance
+from ..tables.arguments import Array, Indices, real_array, real_vector
 
 # %% ../../nbs/losses/02_matrices.ipynb #9ae60eb2
 def row_blocks(count: int, p: int) -> Iterator[Indices]:

@@ -14,9 +14,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, Indices, real_array
 from .column_sums import largest_column_sum, one_norm_path
 from .matrices import Covariance, Difference, Matrix, Spectral
+from ..tables.arguments import Array, Indices, real_array
 
 # %% ../../nbs/losses/03_paths.ipynb #0c510c5f
 LOSSES = (

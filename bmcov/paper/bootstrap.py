@@ -16,15 +16,15 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from .. import losses as named_losses
-from ..core.arguments import Array, Indices, real_vector, whole_number
-from ..core.limits import bars_wanted
-from ..core.operator import SpectralCovariance
-from ..core.spectrum import SampleSpectrum
 from ..losses.column_sums import one_norm_path
 from ..losses.matrices import Covariance, Dense, Matrix, Spectral, as_matrix
 from ..losses.paths import FLIPPED, LOSSES, BasisLosses, PathLoss
+from ..operators.operator import SpectralCovariance
 from .resampling import Resample, Resampler
 from .shrinkage import check_kappa, spread_eigenvalues
+from ..spectra.spectrum import SampleSpectrum
+from ..tables.arguments import Array, Indices, real_vector, whole_number
+from ..tables.limits import bars_wanted
 
 # %% ../../nbs/paper/03_bootstrap.ipynb #33dec47e
 REFERENCES = ("nonsingular", "singular", "sample")

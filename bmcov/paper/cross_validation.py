@@ -13,10 +13,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..core.arguments import Array, Indices
-from ..core.held_out import HeldOut
-from ..core.spectrum import SampleSpectrum
 from .shrinkage import spread_eigenvalues
+from ..spectra.held_out import HeldOut
+from ..spectra.spectrum import SampleSpectrum
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/paper/02_cross_validation.ipynb #a7b6b965
 CV_LOSSES = ("stein", "quadratic", "frobenius")

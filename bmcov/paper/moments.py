@@ -9,7 +9,7 @@ __all__ = ['spread_by_moments', 'terms_if_faster']
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..core.arguments import Array
+from ..tables.arguments import Array
 
 # %% ../../nbs/paper/06_moments.ipynb #d4e1c920
 def _kernel(t: Array, p: int, m: float) -> Array:

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..core.arguments import Array, Indices
-from ..core.spectrum import SampleSpectrum
+from ..spectra.spectrum import SampleSpectrum
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/paper/04_resampling.ipynb #9b708181
 @dataclass(frozen=True)

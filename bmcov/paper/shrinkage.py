@@ -11,8 +11,8 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, real_vector, whole_number
 from .moments import spread_by_moments, terms_if_faster
+from ..tables.arguments import Array, real_vector, whole_number
 
 # %% ../../nbs/paper/01_shrinkage.ipynb #0d02533a
 _BLOCK = 2**13  # terms at a time: 64 kB, which stays in the cache

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..core.arguments import Array, Indices, quantile, renumbered
-from ..core.spectrum import SampleSpectrum
 from .view import FALSE_ALARM, FEW, PROBE, capped_rows, unit_length
+from ..spectra.spectrum import SampleSpectrum
+from ..tables.arguments import Array, Indices, quantile, renumbered
 
 # %% ../../nbs/rows/03_copies.ipynb #cf332415
 def close_groups(rows: Array, likeness: float, most: float = np.inf) -> Indices:

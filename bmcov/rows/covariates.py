@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from ..core.arguments import Array, Indices, renumbered
-from ..core.columns import Table, apply_to_columns
-from ..core.operator import SpectralCovariance
-from ..core.report import counted, named
-from bmcov.core.spectrum import (
+from ..operators.operator import SpectralCovariance
+from .diagnosis import plan_rows
+from .lost import without_rounding
+from .prepare import Prepared, Sample, prepare
+from bmcov.spectra.spectrum import (
     ROUNDINGS,
     SINGLE,
     SampleSpectrum,
@@ -24,9 +24,9 @@ from bmcov.core.spectrum import (
     class_means,
     in_single_precision,
 )
-from .diagnosis import plan_rows
-from .lost import without_rounding
-from .prepare import Prepared, Sample, prepare
+from ..tables.arguments import Array, Indices, renumbered
+from ..tables.columns import Table, apply_to_columns
+from ..tables.report import counted, named
 
 # %% ../../nbs/rows/12_covariates.ipynb #b31873ad
 _NEGLIGIBLE = 1e-10  # of a column's length: rounding leaves less, even beside a large offset

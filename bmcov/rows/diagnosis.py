@@ -14,9 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ..core.arguments import Array, Indices, renumbered
-from ..core.columns import Table
-from ..core.spectrum import SampleSpectrum, sample_spectrum
 from .copies import Twins, exact_copies, find_twins
 from .filters import scarce_patterns
 from bmcov.rows.lost import (
@@ -30,6 +27,9 @@ from bmcov.rows.lost import (
 from .plan import GAP_SHARE, RowPlan
 from .series import ENOUGH_ROWS, autocorrelation, dependence, drift, period, stop_band
 from .view import FALSE_ALARM, FEW, probe_columns, standard_view, unit_length
+from ..spectra.spectrum import SampleSpectrum, sample_spectrum
+from ..tables.arguments import Array, Indices, renumbered
+from ..tables.columns import Table
 
 # %% ../../nbs/rows/10_diagnosis.ipynb #3399fd0e
 class Diagnosis(NamedTuple):

@@ -9,8 +9,8 @@ __all__ = ['confined', 'scarce_patterns']
 import numpy as np
 from scipy import fft
 
-from ..core.arguments import Array, Indices
-from ..core.spectrum import SampleSpectrum
+from ..spectra.spectrum import SampleSpectrum
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/rows/06_filters.ipynb #3968f5ce
 _CONFINED = 0.95  # of a pattern's squares; from 0.9 to 0.99 the risk hardly changes

@@ -13,17 +13,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..core.arguments import Array, Indices
-from ..core.columns import Table, joined
-from bmcov.core.spectrum import (
+from .copies import TIGHT, close_groups
+from .view import FALSE_ALARM, FEW, probe_columns
+from bmcov.spectra.spectrum import (
     SampleSpectrum,
     centre,
     centred,
     in_single_precision,
     sample_spectrum,
 )
-from .copies import TIGHT, close_groups
-from .view import FALSE_ALARM, FEW, probe_columns
+from ..tables.arguments import Array, Indices
+from ..tables.columns import Table, joined
 
 # %% ../../nbs/rows/04_lost.ipynb #bbedec5a
 _ROUNDING = 1e-6  # four decimals leave a deeper fall, and measurement noise hardly ever does

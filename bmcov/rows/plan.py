@@ -11,9 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.arguments import Array, Indices, renumbered
-from ..core.columns import Table
-from bmcov.core.held_out import (
+from .filters import confined
+from bmcov.spectra.held_out import (
     HeldOut,
     Split,
     deal,
@@ -23,8 +22,15 @@ from bmcov.core.held_out import (
     refit,
     split_rows,
 )
-from ..core.spectrum import SampleSpectrum, centre, centred, sample_spectrum, unbiased_weights
-from .filters import confined
+from bmcov.spectra.spectrum import (
+    SampleSpectrum,
+    centre,
+    centred,
+    sample_spectrum,
+    unbiased_weights,
+)
+from ..tables.arguments import Array, Indices, renumbered
+from ..tables.columns import Table
 
 Fold = tuple[Indices, Indices]
 

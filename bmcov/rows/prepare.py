@@ -13,15 +13,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.arguments import Array, Indices, renumbered
-from ..core.columns import Table
-from ..core.operator import SpectralCovariance
-from ..core.report import Report, doubt
-from ..core.spectrum import SampleSpectrum, sample_spectrum
+from ..operators.operator import SpectralCovariance
 from .diagnosis import Diagnosis, diagnose, make_plan
 from .lost import Loss, restored_rows
 from .plan import RowPlan
 from .view import FEW
+from ..spectra.spectrum import SampleSpectrum, sample_spectrum
+from ..tables.arguments import Array, Indices, renumbered
+from ..tables.columns import Table
+from ..tables.report import Report, doubt
 
 # %% ../../nbs/rows/11_prepare.ipynb #91b6d581
 class Sample(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
-from ..core.arguments import Array, Indices, quantile
-from ..core.spectrum import SampleSpectrum, centre
 from .view import FEW, capped_rows, unit_length
+from ..spectra.spectrum import SampleSpectrum, centre
+from ..tables.arguments import Array, Indices, quantile
 
 # %% ../../nbs/rows/05_series.ipynb #62da5503
 def _steps(rows: Array, lag: int) -> Array:

@@ -8,9 +8,9 @@ __all__ = ['PROBE', 'FALSE_ALARM', 'FEW', 'probe_columns', 'unit_length', 'stand
 # %% ../../nbs/rows/02_view.ipynb #7fc4deb1
 import numpy as np
 
-from ..core.arguments import Array, Indices
-from ..core.columns import Table
-from ..core.spectrum import SampleSpectrum, centre, rescaled_spectrum, sample_spectrum
+from ..spectra.spectrum import SampleSpectrum, centre, rescaled_spectrum, sample_spectrum
+from ..tables.arguments import Array, Indices
+from ..tables.columns import Table
 
 # %% ../../nbs/rows/02_view.ipynb #d9554e0b
 PROBE = 256  # so many columns measure the correlation of two rows to 0.06

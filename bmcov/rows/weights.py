@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, Indices, real_array
+from ..tables.arguments import Array, Indices, real_array
 
 # %% ../../nbs/rows/07_weights.ipynb #fa525ac0
 _NEGLIGIBLE = 1e-8  # of the largest weight: a million such rows together would count for 1% of one

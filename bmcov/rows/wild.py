@@ -8,9 +8,9 @@ __all__ = ['ridge_distances', 'trust']
 # %% ../../nbs/rows/08_wild.ipynb #a5bf48f3
 import numpy as np
 
-from ..core.arguments import Array, Indices, quantile
-from ..core.held_out import HeldOut
 from .view import FEW
+from ..spectra.held_out import HeldOut
+from ..tables.arguments import Array, Indices, quantile
 
 # %% ../../nbs/rows/08_wild.ipynb #5ab3e161
 def ridge_distances(held: HeldOut) -> Array:

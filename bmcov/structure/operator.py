@@ -18,9 +18,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..core.arguments import Array, Indices
-from ..core.operator import FORMS, SpectralCovariance, require_plain, unit_vectors
-from ..core.roots import Root
+from ..operators.operator import FORMS, SpectralCovariance, require_plain, unit_vectors
+from ..operators.roots import Root
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/structure/02_operator.ipynb #5abb5030
 class Triangular(Root):

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arguments import Array, Indices
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/study/04_checkpoints.ipynb #758ba6ca
 Key = tuple[str, int, int]  # structure, p, n

@@ -17,21 +17,21 @@ from sklearn.base import clone
 
 from .. import losses as named_losses
 from ..adaptive.fit import fit_adaptive
-from ..core.arguments import Array, real_array
-from ..core.held_out import WORTH_SAVING, HeldOut, leave_one_out
-from ..core.operator import SpectralCovariance
-from ..core.spectrum import SampleSpectrum, sample_spectrum
 from ..ledoit_wolf.linear import linear_eigenvalues
 from ..ledoit_wolf.nonlinear import QuESTShrinkage, quest_shrinkage
 from ..ledoit_wolf.qis import qis_eigenvalues
 from ..losses.matrices import Covariance, as_matrix
 from ..losses.paths import EIGENVALUE_LOSSES, BasisLosses, eigenvalue_loss
+from ..operators.operator import SpectralCovariance
 from ..paper.bootstrap import bootstrap_criterion, bootstrap_risks
 from ..paper.cross_validation import cv_criterion, first_minimum, minimise_risk
 from ..paper.shrinkage import bm_eigenvalues, spread_eigenvalues
 from ..rows.lost import exact_loss, restored_spectrum
 from ..rows.prepare import Sample, prepare
+from ..spectra.held_out import WORTH_SAVING, HeldOut, leave_one_out
+from ..spectra.spectrum import SampleSpectrum, sample_spectrum
 from .scenarios import Scenario
+from ..tables.arguments import Array, real_array
 
 # %% ../../nbs/study/02_contestants.ipynb #9ed3a77a
 Loss = (

@@ -23,7 +23,6 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..core.arguments import whole_number
 from ..losses.matrices import Covariance, as_matrix
 from ..losses.paths import LOSSES
 from .checkpoints import Fit
@@ -36,6 +35,7 @@ from bmcov.study.contestants import (
     _Sample,
 )
 from .scenarios import Scenario, Structure, _listed, scenario_grid
+from ..tables.arguments import whole_number
 
 # %% ../../nbs/study/03_repetition.ipynb #7d2db87e
 def _attempt(name: str, estimator: Any, sample: _Sample) -> Fit:

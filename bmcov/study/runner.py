@@ -31,8 +31,6 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from ..core.arguments import Array
-from ..core.limits import bars_wanted
 from bmcov.study.checkpoints import (
     Fit,
     Results,
@@ -46,6 +44,8 @@ from bmcov.study.checkpoints import (
 )
 from .repetition import Study, _measure, _settings_of
 from .scenarios import Scenario, _listed
+from ..tables.arguments import Array
+from ..tables.limits import bars_wanted
 
 # %% ../../nbs/study/05_runner.ipynb #c2cf3b92
 _ROUND = 10

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import toeplitz
 
-from ..core.arguments import Array, real_array, whole_number
+from ..tables.arguments import Array, real_array, whole_number
 
 # %% ../../nbs/study/01_scenarios.ipynb #6323c22e
 def _gaussian(rng: np.random.Generator, n: int, p: int) -> Array:

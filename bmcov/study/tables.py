@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arguments import Array
 from ..paper.cross_validation import first_minimum
 from .checkpoints import Fits, Key, Results
 from .scenarios import _listed
+from ..tables.arguments import Array
 
 # %% ../../nbs/study/06_tables.ipynb #ab6ffa81
 _CELL = ["structure", "p", "n", "loss", "estimator"]

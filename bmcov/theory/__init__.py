@@ -12,7 +12,7 @@ from types import ModuleType
 
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, real_vector
+from ..tables.arguments import Array, real_vector
 
 # %% ../../nbs/theory/00_map.ipynb #508fdea0
 def __getattr__(name: str) -> ModuleType:

@@ -13,7 +13,7 @@ from math import ceil, log1p
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, Indices, whole_number
+from ..tables.arguments import Array, Indices, whole_number
 from . import _check_pair
 from .saddle import _shifted
 

@@ -18,7 +18,7 @@ from mpmath import mp
 from numpy.typing import ArrayLike
 from scipy.special import pdtrc
 
-from ..core.arguments import Array
+from ..tables.arguments import Array
 from . import _check_finite, _check_pair
 from .annealing import log_hciz_annealed
 from .saddle import log_hciz_saddle

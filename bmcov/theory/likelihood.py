@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, Indices, real_vector, whole_number
+from ..tables.arguments import Array, Indices, real_vector, whole_number
 
 # %% ../../nbs/theory/07_likelihood.ipynb #1a95f007
 class _Spectra(NamedTuple):

@@ -9,7 +9,7 @@ __all__ = ['newton_eigenvalues']
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array, whole_number
+from ..tables.arguments import Array, whole_number
 from .likelihood import _pairs, _sample_eigenvalues
 
 # %% ../../nbs/theory/09_newton.ipynb #cd318b7d

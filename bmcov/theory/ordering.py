@@ -13,7 +13,7 @@ from itertools import pairwise
 from numbers import Rational
 from typing import Literal, NamedTuple
 
-from ..core.arguments import Array, real_vector, whole_number
+from ..tables.arguments import Array, real_vector, whole_number
 
 # %% ../../nbs/theory/10_ordering.ipynb #afa5b388
 def _psi(ell: Sequence[Fraction], p: int, dof: int) -> list[list[Fraction]]:

@@ -11,7 +11,7 @@ from math import ceil, log10
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arguments import Array
+from ..tables.arguments import Array
 from . import _check_finite, _check_pair
 
 # %% ../../nbs/theory/11_saddle.ipynb #065b19b5

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from scipy.special import multigammaln
 
-from ..core.arguments import Array, real_array, real_vector, whole_number
+from ..tables.arguments import Array, real_array, real_vector, whole_number
 from .hciz import log_hciz_approx, log_hciz_series
 
 # %% ../../nbs/theory/01_wishart.ipynb #4a3bdfa7

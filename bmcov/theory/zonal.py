@@ -16,7 +16,7 @@ from typing import Any
 
 from mpmath import mp
 
-from ..core.arguments import whole_number
+from ..tables.arguments import whole_number
 
 # %% ../../nbs/theory/02_zonal.ipynb #cdcd5d71
 _Partition = tuple[int, ...]

@@ -12,7 +12,7 @@ from math import inf, lgamma, log
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.arguments import Array, Indices
+from ..tables.arguments import Array, Indices
 
 # %% ../../nbs/theory/03_zonal_tables.ipynb #765ef2fa
 class _Lattice:

@@ -56,7 +56,7 @@ if __name__ == "__main__":
         STAGED / "paper/00_contents.ipynb"
     )  # a table of links to the site
     chapters = {page: f"{page.parent.name}-{page.stem}" for part in parts.values() for page in part}
-    chapters[STAGED / "notation.ipynb"] = "index"
+    chapters[STAGED / "paper/00_notation.ipynb"] = "index"
     shutil.rmtree(BOOK, ignore_errors=True)
     BOOK.mkdir(parents=True)
     for page in chapters:
