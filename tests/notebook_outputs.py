@@ -6,7 +6,7 @@ import os
 import re
 import traceback
 import warnings
-from contextlib import redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from decimal import Decimal
 
 import matplotlib.pyplot as plt
@@ -19,6 +19,7 @@ NUMBER = re.compile(r"([-−+]?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?)")
 # Another BLAS rounds differently. An iteration that stops on a tolerance, or a finite difference,
 # magnifies that to about the root of the machine's epsilon, 1e-8. This leaves room above it.
 NOISE = Decimal("1e-6")
+HIDDEN = re.compile(r"^#\| *(hide|(echo|include): *false) *$", re.MULTILINE)
 
 
 def readable(data):
@@ -43,8 +44,27 @@ def stored(cell):
     return in_order(texts, figures)
 
 
-def fresh(folder, sources):
-    """Run the cells in IPython, in this process: what each shows, and a traceback or None."""
+@contextmanager
+def out_of_sight(names, private):
+    """Lend `private` to the namespace `names`, and take back into it all that is bound there."""
+    public = dict(names)
+    # A name that visible code has bound anew since is no longer the hidden one.
+    names.update({k: value for k, (value, under) in private.items() if public.get(k) is under})
+    yield
+    private.clear()
+    private.update(
+        {k: (v, public.get(k)) for k, v in names.items() if public.get(k, names) is not v}
+    )
+    names.clear()
+    names.update(public)
+
+
+def fresh(folder, sources, as_copied=False):
+    """Run the cells in IPython, in this process: what each shows, and a traceback or None.
+
+    With `as_copied`, visible cells have only the names that visible cells bind, as when a reader
+    copies them from the page. Hidden cells have all, so that one run checks both.
+    """
     os.chdir(folder)
     shell = InteractiveShell.instance(config=Config({"HistoryManager": {"enabled": False}}))
     pd.options.display.max_columns = 20  # as in Jupyter
@@ -69,11 +89,13 @@ def fresh(folder, sources):
     shell.displayhook.write_output_prompt = lambda: None
     shell.display_formatter.formatters["text/plain"].for_type(Figure, lambda fig, *_: draw(fig))
     plt.show, warnings.showwarning = close_figures, warn
-    shown = []
+    shown, private = [], {}
     for source in sources:
         figures = []
+        hidden = as_copied and HIDDEN.search(source)
+        scope = out_of_sight(shell.user_ns, private) if hidden else nullcontext()
         try:
-            with redirect_stdout(io.StringIO()) as text:
+            with scope, redirect_stdout(io.StringIO()) as text:
                 shell.run_cell(source, store_history=True).raise_error()
                 close_figures()
         except BaseException:

@@ -1,4 +1,7 @@
-"""Run every notebook in a process of its own, and check what is stored in it against that run."""
+"""Run every notebook in a process of its own, and check what is stored in it against that run.
+
+Readers copy the guide's code from its pages, so there the visible cells must stand on their own.
+"""
 
 import multiprocessing
 import re
@@ -29,7 +32,7 @@ def skip_without_data(notebook):
 
 
 def execute(folder, sources, connection):
-    connection.send(fresh(folder, sources))
+    connection.send(fresh(folder, sources, as_copied=folder.name == "guide"))
 
 
 # A Jupyter kernel takes longer to start and import these than most notebooks take to run.
@@ -103,6 +106,20 @@ def test_failures_and_stale_outputs_are_reported(tmp_path):
     failure, *found = faults(tmp_path, [*sound, *stale, cell("1 / 0")])
     assert "ZeroDivisionError" in failure
     assert all(repr(c.source) in fault for c, fault in zip(stale, found, strict=True))
+
+
+@pytest.mark.parametrize("directive", ["hide", "echo: false"])
+def test_the_guides_visible_code_runs_without_its_hidden_names(tmp_path, directive):
+    (guide := tmp_path / "guide").mkdir()
+    sources = [
+        "#| code-fold: true\na = b = 1",
+        f"#| {directive}\nimport math\na = b = 2",
+        "print(a, b)\nb = 3",
+        f"#| {directive}\nprint(a, b, math.floor(4.5))",
+        "math.pi",
+    ]
+    shown, failure = run_apart(guide, sources)
+    assert shown == ["", "", "1 1", "2 3 4"] and "name 'math' is not defined" in failure
 
 
 @pytest.mark.parametrize(
