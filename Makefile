@@ -47,21 +47,18 @@ check-export: $(DEV)
 	diff -r -x __pycache__ -x py.typed -x measurements bmcov "$$copy/bmcov" || \
 	{ echo "bmcov/ does not match the notebooks: run make export"; exit 1; }
 
-# ONLY limits these to some pages, files or parts: make results ONLY="14_rows gaps_cost".
-.PHONY: results stale-results check-results keep-results
+# ONLY limits these to some pages, files or parts: make results ONLY="04_rows gaps_cost".
+.PHONY: results fresh-results check-results
 RESULTS := set -f; $(ONE_THREAD) $(BIN)/python -m tools.results
 
 results: $(DEV)
 	$(RESULTS) make $(ONLY)
 
-stale-results: $(DEV)
-	$(RESULTS) list $(ONLY)
+fresh-results: $(DEV)
+	$(RESULTS) remake $(ONLY)
 
 check-results: $(DEV)
 	$(RESULTS) check $(ONLY)
-
-keep-results: $(DEV)
-	$(RESULTS) keep $(ONLY)
 
 lint: $(DEV)
 	$(BIN)/ruff check

@@ -26,7 +26,7 @@ def grid(**values: Iterable[Any]) -> list[dict[str, Any]]:
     """A unit for each combination of the values. The last argument varies fastest."""
     return [dict(zip(values, each, strict=True)) for each in product(*values.values())]
 
-# %% ../nbs/package/06_stored.ipynb #85372a04
+# %% ../nbs/package/06_stored.ipynb #3f399c2a
 def stored(
     name: str,
     measure: Callable[..., Any],
@@ -38,7 +38,7 @@ def stored(
     rtol: float = 1e-3,
     atol: float = 1e-6,
 ) -> pd.DataFrame:
-    """Declare a measurement, and read it. Only `make results` and `make check-results` measure.
+    """Declare a measurement, and read it. The measuring is left to `make results`.
 
     Parameters
     ----------

@@ -1,7 +1,9 @@
 """The tool behind `make results`, on a small project of its own, and the coverage of ours."""
 
 import json
+import subprocess
 import sys
+from datetime import date
 from pathlib import Path
 
 import pandas as pd
@@ -12,44 +14,28 @@ from tools.results.__main__ import main
 from tools.results.pages import declarations, statements
 
 NBS = Path(__file__).parents[1] / "nbs"
-LIBRARY = '''
-from functools import cache
-
+LIBRARY = """
 SCALE = 2
-UNUSED = 1
 
-@cache
-def shared(x):
-    return x + 1
-
-class Ours:
-    offset = 10
-
-    def fit(self, x: int):
-        """A docstring."""
-        return SCALE * shared(x) + self.offset  # a comment
-
-    def idle(self):
-        return UNUSED
+def ours(x):
+    return SCALE * (x + 1) + 10
 
 def rival(x):
-    return -shared(x)
-'''
+    return -(x + 1)
+"""
 PAGE = """
 from pathlib import Path
 from bmcov.stored import grid, stored
-from toy.library import Ours, rival
+from toy.library import ours, rival
 
-SHIFT, TITLE = 0, "x"
-CAPTION = "A caption"
-METHODS = {"ours": lambda x: Ours().fit(x), "rival": lambda x: rival(x)}
+METHODS = {"ours": ours, "rival": rival}
 
 def measure(seed, method):
     if Path(f"stop at {seed}").exists():
         raise KeyboardInterrupt
     with open("calls", "a") as log:
         log.write(f"{method}{seed} ")
-    return {"value": METHODS[method](seed) + SHIFT}
+    return {"value": METHODS[method](seed)}
 
 units = grid(seed=range(3), method=METHODS)
 table = stored("toy", measure, units, by="method", sample=grid(seed=[1], method=METHODS))
@@ -86,8 +72,14 @@ class Toy:
     def calls(self):
         return (self.root / "nbs/calls").read_text().split()
 
-    def stale(self):
-        return [line.split()[0].removeprefix("toy:") for line in self.run("list").splitlines()]
+    def stamps(self, part):
+        records = json.loads((self.file.parent / "made/toy.json").read_text())
+        assert all(date.fromisoformat(stamp["date"]) for stamp in records[part])
+        return [f"{stamp['commit']} {stamp['note']}".strip() for stamp in records[part]]
+
+    def git(self, *arguments):
+        command = ["git", "-c", "user.name=Toy", "-c", "user.email=toy@example.org", *arguments]
+        return subprocess.check_output(command, cwd=self.root, text=True).strip()
 
     def values(self):
         return pd.read_csv(self.file).value.tolist()
@@ -109,43 +101,21 @@ def test_what_is_made_is_not_made_again(toy):
     assert toy.calls() == ["rival0", "rival1", "rival2"]
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "stale"),
-    [
-        ("a comment", "another", []),
-        ('"""A docstring."""', "", []),
-        ("x: int", "x: float", []),
-        ("UNUSED = 1", "UNUSED = 5", []),
-        ("return UNUSED", "return 0", []),
-        ("A caption", "Another", []),
-        ("SCALE = 2", "SCALE = 3", ["ours"]),
-        ("offset = 10", "offset = 11", ["ours"]),
-        ("Ours().fit(x)", "Ours().fit(2 * x)", ["ours"]),
-        ("-shared(x)", "shared(x)", ["rival"]),
-        ("x + 1", "x + 2", ["ours", "rival"]),
-        ('= 0, "x"', '= 1, "x"', ["ours", "rival"]),
-        ("rival(x)}", 'rival(x), "new": abs}', ["new"]),
-    ],
-)
-def test_a_part_is_stale_only_if_its_own_code_changed(toy, old, new, stale):
-    toy.edit(old, new)
-    assert toy.stale() == stale
-    toy.run("make")
-    assert toy.calls() == [f"{part}{seed}" for part in stale for seed in range(3)]
-    assert toy.stale() == []
-
-
-def test_the_code_behind_a_generator_is_recorded(toy):
-    toy.edit('return {"value"', 'yield {"value"')
-    toy.run("make")
+def test_a_stamp_names_a_commit_of_main_and_owns_up_to_later_changes(toy):
+    assert toy.stamps("ours") == ["unknown"]  # as in the source archive
+    toy.git("init", "--initial-branch=main")
+    toy.git("add", ".")
+    toy.git("commit", "--message=First")
+    first = toy.git("rev-parse", "HEAD")[:7]
+    toy.run("remake")
+    toy.git("switch", "--create", "work")
     toy.edit("SCALE = 2", "SCALE = 3")
-    assert toy.stale() == ["ours"]
-
-
-def test_code_may_move(toy):
-    toy.sources["toy/moved.py"] = toy.sources.pop("toy/library.py")
-    toy.edit("toy.library", "toy.moved")
-    assert toy.stale() == []
+    toy.run("remake", "toy:ours")
+    assert toy.stamps("ours") == [f"{first} with later changes"] and toy.stamps("rival") == [first]
+    toy.git("commit", "--all", "--message=Second")
+    toy.edit("range(3)", "range(4)")
+    toy.run("make")
+    assert toy.stamps("rival") == [first, f"{first} with later changes"]
 
 
 def test_only_new_units_are_made(toy):
@@ -161,34 +131,28 @@ def test_an_interrupted_run_resumes_unless_the_code_has_changed(toy, edited_agai
     before, stop = toy.file.read_text(), toy.root / "nbs/stop at 2"
     stop.touch()
     with pytest.raises(KeyboardInterrupt):
-        toy.run("make")
+        toy.run("remake", "toy:ours")
     assert toy.file.read_text() == before
     stop.unlink()
     [journal] = (toy.root / ".unfinished").iterdir()
     journal.write_text(journal.read_text() + '\n{"key": ["2", "ou')
     if edited_again:
         toy.edit("SCALE = 3", "SCALE = 4")
-    toy.run("make")
+    toy.run("remake", "toy:ours")
     assert toy.calls() == (["ours0", "ours1", "ours2"] if edited_again else ["ours2"])
     assert toy.values()[::2] == ([14, 18, 22] if edited_again else [13, 16, 19])
 
 
-def test_the_sample_decides_what_passes_and_what_is_kept(toy):
+def test_the_sample_decides_what_passes(toy):
     toy.edit("SCALE = 2", "SCALE = 3")
-    toy.edit("-shared(x)", "0 - shared(x)")
     said = toy.run("check", status=1)
-    assert "value is 16, but 14 is stored" in said and "rival  agrees, but stale" in said
-    toy.run("keep", status=1)
-    assert toy.stale() == ["ours"]
-    records = json.loads((toy.file.parent / "made/toy.json").read_text())
-    assert "kept" in records["rival"] and "kept" not in records["ours"]
+    assert "value is 16, but 14 is stored" in said and "rival  agrees" in said
 
 
-def test_times_are_not_compared_but_have_a_record(toy):
+def test_times_are_not_compared(toy):
     toy.edit("seed=[1], method=METHODS)", 'seed=[1, 99], method=METHODS), timed=["value"]')
-    toy.run("remake")
     toy.edit("SCALE = 2", "SCALE = 3")
-    assert "ours  agrees, but stale" in toy.run("check")
+    assert "ours  agrees" in toy.run("check")
 
 
 @pytest.mark.parametrize(
@@ -211,13 +175,14 @@ def test_a_relative_data_folder_is_that_of_the_command_and_not_of_the_page(toy, 
     monkeypatch.chdir(toy.root)
     monkeypatch.setenv("BMCOV_DATA", "downloads")
     toy.edit("from pathlib", "from bmcov.datasets import data_directory\nfrom pathlib")
-    toy.edit("+ SHIFT}", '+ int((data_directory() / "shift").read_text())}')
+    toy.edit("(seed)}", '(seed) + int((data_directory() / "shift").read_text())}')
     assert toy.run("check").count("agrees") == 2
 
 
 def test_an_unknown_name_is_refused(toy):
     with pytest.raises(SystemExit):
         toy.run("make", "toys")
+    assert "No part is called 'toy:mine'" in toy.run("remake", "toy:mine", status=1)
     with pytest.raises(FileNotFoundError, match="make results ONLY=toys"):
         read("toys")
 

@@ -1,1 +1,1 @@
-"""Keep the stored results in step with the code: `make results` and `make check-results`."""
+"""Measure the stored results, and check their samples: `make results` and `make check-results`."""

@@ -5,7 +5,6 @@ import json
 import warnings
 from collections.abc import Callable
 from contextlib import chdir, redirect_stdout
-from functools import partial
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from unittest.mock import patch
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from .code import page_prints
 from .files import Project, Result
 
 
@@ -28,35 +26,33 @@ def statements(page: Path) -> list[ast.stmt]:
     return ast.parse("\n".join(line for line in lines if not line.startswith(("%", "!")))).body
 
 
-def declarations(*code: ast.stmt) -> dict[str, ast.expr]:
-    """The expression that measures, by the name in each call of `stored`."""
-    found = {}
+def declarations(*code: ast.stmt) -> list[str]:
+    """The name in each call of `stored`."""
+    found = []
     for node in (node for statement in code for node in ast.walk(statement)):
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "stored":
             if len(node.args) < 2 or not isinstance(node.args[0], ast.Constant):
                 raise ValueError(f"Begin with a literal name and a function: {ast.unparse(node)}")
-            found[str(node.args[0].value)] = node.args[1]
+            found.append(str(node.args[0].value))
     return found
 
 
 def visit(page: Path, names: set[str], project: Project, act: Callable[[Result], None]) -> None:
     """Run the page, and call `act` where it declares one of `names`.
 
-    What a page says of its results may fail while they are stale or absent. That is for
-    `make test` to find, so assertions are passed over, and so is any statement that fails.
+    What a page says of its results may fail while they are out of date or absent. That is
+    for `make test` to find, so assertions are passed over, and so is any statement that fails.
     """
     code, waiting, passed_over = statements(page), set(names), []
     namespace: dict[str, Any] = {"__name__": "__main__"}
     declared: list[Result] = []
 
     def stored(name: str, *arguments: Any, **options: Any) -> pd.DataFrame:
-        prints = partial(page_prints, measures[name], code[:position])
-        declared.append(Result(project, prints, namespace, name, *arguments, **options))
+        declared.append(Result(project, name, *arguments, **options))
         return pd.read_csv(declared[-1].file) if declared[-1].file.exists() else pd.DataFrame()
 
     with chdir(page.parent), patch("bmcov.stored.stored", stored), warnings.catch_warnings():
-        for position, statement in enumerate(code):  # noqa: B007
-            measures = declarations(statement)
+        for statement in code:
             try:
                 if waiting and not isinstance(statement, ast.Assert):
                     with redirect_stdout(StringIO()):
