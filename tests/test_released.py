@@ -1,4 +1,4 @@
-"""Programs and pickles written against the releases 4657d9d and 20c0c5e keep working."""
+"""Programs and pickles written against the releases 4657d9d, 20c0c5e and ef79909 keep working."""
 
 import importlib
 import inspect
@@ -9,6 +9,7 @@ import subprocess
 import sys
 from functools import reduce
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -18,17 +19,20 @@ from sklearn.covariance import ShrunkCovariance
 
 import bmcov
 from bmcov.estimators.base import CovarianceEstimator
+from bmcov.estimators.pipeline import Method, estimate_by_formula
+from bmcov.estimators.row_aware import RowAwareCovariance
+from bmcov.rows.prepare import Fitted
 
 RELEASED = Path(__file__).parent / "fixtures" / "released"
 NAMES = json.loads((RELEASED / "names.json").read_text())
-SECOND = RELEASED / "20c0c5e"
-REFERENCE = json.loads((SECOND / "reference.json").read_text())
+LATER = [RELEASED / "20c0c5e", RELEASED / "ef79909"]
+REFERENCES = {folder.name: json.loads((folder / "reference.json").read_text()) for folder in LATER}
 MACHINERY = ("bmcov.core.", "bmcov.estimators.")
-each_pickle = pytest.mark.parametrize(
-    "path",
-    sorted(RELEASED.rglob("*.pickle")),
-    ids=lambda path: f"{path.parent.name}-{path.stem}",
-)
+
+
+def each_pickle(*folders):
+    paths = [path for folder in folders for path in sorted(folder.glob("*.pickle"))]
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
 
 
 def load(path):
@@ -56,12 +60,12 @@ def test_module_and_its_names_are_where_they_were(path, existing):
     assert [name for name in owed if not hasattr(module, name)] == []
 
 
-@pytest.mark.parametrize("name", REFERENCE)
-def test_name_in_the_reference_takes_the_same_arguments(name):
+@pytest.mark.parametrize(("release", "name"), [(r, n) for r in REFERENCES for n in REFERENCES[r]])
+def test_name_in_the_reference_takes_the_same_arguments(release, name):
     if name.endswith("Covariance.basis"):  # an attribute of instances, and only of plain ones
         assert bmcov.SpectralCovariance(np.eye(3, 1), [2, 1, 1]).basis.shape == (3, 1)
         return
-    thing, released = pkgutil.resolve_name(name), REFERENCE[name]
+    thing, released = pkgutil.resolve_name(name), REFERENCES[release][name]
     if not released:
         return
     today = inspect.signature(thing).parameters
@@ -80,7 +84,7 @@ def test_an_old_path_can_be_the_first_import():
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-@each_pickle
+@each_pickle(RELEASED, *LATER)
 def test_pickle_scores_and_prints_as_it_did(path):
     record = load(path)
     model = record["model"]
@@ -94,7 +98,7 @@ def test_pickle_scores_and_prints_as_it_did(path):
         assert str(inner.n_features_in_) in str(inner.summary())
 
 
-@pytest.mark.parametrize("path", sorted(SECOND.glob("*.pickle")), ids=lambda path: path.stem)
+@each_pickle(*LATER)
 def test_pickle_keeps_its_attributes_and_every_fact_of_its_summary(path):
     record = load(path)
     for model in (record["model"], pickle.loads(pickle.dumps(record["model"]))):
@@ -104,7 +108,7 @@ def test_pickle_keeps_its_attributes_and_every_fact_of_its_summary(path):
 
 
 @pytest.mark.filterwarnings("ignore::bmcov.DataWarning")
-@each_pickle
+@each_pickle(RELEASED, *LATER)
 def test_pickle_clones_and_refits(path):
     record = load(path)
     model, data = record["model"], (record["X"], record["y"])
@@ -117,12 +121,26 @@ def test_pickle_clones_and_refits(path):
         assert_allclose(fresh, record["scores"], rtol=1e-6)
 
 
+def test_pickled_gls_results_estimate_as_they_did():
+    for result, y, coefficients, covariance in load(RELEASED / "ef79909" / "gls.pkl"):
+        assert isinstance(result, bmcov.estimators.gls.GLSResult)
+        assert type(result.estimate(y)) is type(coefficients)
+        assert_allclose(result.estimate(y), coefficients, rtol=1e-12)
+        assert_allclose(result.covariance, covariance, rtol=1e-12)
+        assert "Rows" in result.covariance_estimator.summary()
+
+
+def test_no_fixture_holds_text_that_pandas_2_cannot_read():
+    paths = [*RELEASED.rglob("*.pickle"), *RELEASED.rglob("*.pkl")]
+    assert [path for path in paths if b"StringDtype" in path.read_bytes()] == []
+
+
 def test_unfitted_pickle_takes_defaults_for_later_parameters():
     expected = bmcov.AdaptiveCovariance(standardize=True).get_params()
     assert load(RELEASED / "unfitted.pkl").get_params() == expected
 
 
-@pytest.mark.parametrize("folder", [RELEASED, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [RELEASED, *LATER], ids=lambda folder: folder.name)
 def test_pickled_operators_multiply_as_they_did(folder):
     b, pairs = load(folder / "operators.pkl")
     for operator, product in pairs:
@@ -170,10 +188,84 @@ class WholeStep(Halfway):
         return bmcov.SpectralCovariance(spectrum.basis, values), spectrum.means
 
 
-@pytest.mark.parametrize("subclass", [Halfway, WholeStep])
+class ByFormula(Halfway):
+    """From ef79909: a formula that has something to report."""
+
+    def _fit(self, sample):
+        def shrink(spectrum, kept):
+            return self._shrink(spectrum, None), {"share_": 0.5}, {"Share": "One half."}
+
+        return estimate_by_formula(sample, shrink)
+
+
+@pytest.mark.parametrize("subclass", [Halfway, WholeStep, ByFormula])
 def test_subclass_written_for_the_release(rng, subclass):
     X, new = rng.normal(3, 2, (2, 10, 25))
     model = pickle.loads(pickle.dumps(subclass().fit(X)))
     assert_allclose(model.score(new), ShrunkCovariance(shrinkage=0.5).fit(X).score(new))
     y = np.arange(10) % 2
     assert bmcov.LinearDiscriminant(subclass()).fit(X + 9 * y[:, None], y).score(X, 0 * y) == 1
+
+
+def test_subclass_reports_what_its_formula_found(rng):
+    model = ByFormula().fit(rng.standard_normal((10, 25)))
+    assert model.share_ == 0.5 and "One half." in model.summary()
+
+
+def shrunk(spectrum, share):
+    sample = np.pad(spectrum.ell, (0, spectrum.p - spectrum.rank)) / spectrum.n
+    return bmcov.SpectralCovariance(spectrum.basis, (1 - share) * sample + share * sample.mean())
+
+
+class ByRows(RowAwareCovariance):
+    """From ef79909: an estimator that makes no choice."""
+
+    def __init__(self, assume_centered=False, rows="auto", halflife=None, missing="raise"):
+        self.assume_centered, self.rows = assume_centered, rows
+        self.halflife, self.missing = halflife, missing
+
+    def _fit_rows(self, X, plan, spectrum=None):
+        return shrunk(spectrum or plan.spectrum(X), 0.5)
+
+
+class Choice(NamedTuple):
+    operator: bmcov.SpectralCovariance
+    choice: float
+    trust: None = None
+    spread: None = None
+
+
+class ByMethod(ByRows):
+    """From ef79909: one that chooses on held-out rows, here from a good share and a bad one."""
+
+    def _method(self, sample):
+        def held_out_loss(table, plan, share):
+            loss = 0
+            for train, test, *_ in plan.folds(3):
+                operator = shrunk(plan.subset(train).spectrum(table[train]), share)
+                loss += operator.mahalanobis(table[test] - table[train].mean(axis=0)).sum()
+            return loss
+
+        def fit(table, plan, choice, spectrum) -> Fitted:
+            if choice is None:
+                choice = min((1e-4, 0.5), key=lambda share: held_out_loss(table, plan, share))
+            return Choice(shrunk(spectrum or plan.spectrum(table), choice), choice)
+
+        return Method(fit)
+
+
+@pytest.mark.parametrize("subclass", [ByRows, ByMethod])
+def test_row_aware_subclass_takes_weights_gaps_and_series_and_gives_answers(rng, subclass):
+    X, new = rng.normal(3, 2, (2, 24, 30))
+    expected = ShrunkCovariance(shrinkage=0.5).fit(X).covariance_
+    model = pickle.loads(pickle.dumps(subclass().fit(X)))
+    assert_allclose(model.covariance_, expected, atol=1e-10)
+    weighted = subclass().fit(np.vstack([X, new]), sample_weight=np.arange(48) < 24)
+    assert_allclose(weighted.covariance_, expected, atol=1e-10)
+    assert subclass().fit(np.vstack([X, new]).cumsum(axis=0)).rows_ == "series"
+    for share in (0.003, 0.1):  # a few gaps are drawn once, and many in a loop
+        gappy = np.where(rng.random(X.shape) < share, np.nan, X)
+        filled = bmcov.AdaptiveImputer(subclass(missing="estimate")).fit(gappy)
+        error = filled.covariance_estimator_.covariance_ - expected
+        assert np.linalg.norm(error) < 0.35 * np.linalg.norm(expected)
+    assert bmcov.AdaptiveEnvelope(subclass()).fit(X).predict(new + 20).max() == -1
