@@ -1,6 +1,7 @@
-"""Imports run one way: a subpackage uses only those below it."""
+"""Imports run one way: a subpackage uses only those below it, and no modules form a circle."""
 
 import ast
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -24,8 +25,8 @@ def layer_of(name):
     return getattr(bmcov, second).__module__.split(".")[1] if second in bmcov.__all__ else second
 
 
-def layers_imported(source, package):
-    """The layers that `source` imports anywhere, also inside functions."""
+def names_imported(source, package):
+    """What `source` imports from bmcov anywhere, also inside functions and for type checkers."""
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -33,7 +34,47 @@ def layers_imported(source, package):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names += [f"{module}.{alias.name}" for alias in node.names]
-    return {layer_of(name) for name in names if name.split(".")[0] == "bmcov"}
+    return {name for name in names if name.split(".")[0] == "bmcov"}
+
+
+def layers_imported(source, package):
+    return set(map(layer_of, names_imported(source, package)))
+
+
+def module_of(name, modules):
+    """The one of `modules` that a dotted name comes from."""
+    if (second := [*name.split("."), ""][1]) in bmcov.__all__:
+        return getattr(bmcov, second).__module__
+    while name not in modules and "." in name:
+        name = name.rpartition(".")[0]
+    return name
+
+
+def circle(sources):
+    """A circle of imports among `sources`, which are keyed by their paths, or else nothing."""
+    modules = {".".join(path.with_suffix("").parts): path for path in sources}
+    modules = {name.removesuffix(".__init__"): path for name, path in modules.items()}
+    graph = {}
+    for module, path in modules.items():
+        names = names_imported(sources[path], ".".join(path.parts[:-1]))
+        graph[module] = {module_of(name, modules) for name in names}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return []
+
+
+def test_a_circle_is_seen_even_if_only_a_type_checker_follows_it():
+    a, b = Path("bmcov/rows/a.py"), Path("bmcov/rows/b.py")
+    sources = {a: "from .b import B", b: "if TYPE_CHECKING:\n    from bmcov.rows.a import A"}
+    assert set(circle(sources)) == {"bmcov.rows.a", "bmcov.rows.b"}
+    assert circle(sources | {b: ""}) == []
+
+
+def test_no_import_runs_in_a_circle():
+    paths = [path.relative_to(PACKAGE.parent) for path in PACKAGE.rglob("*.py")]
+    assert circle({path: (PACKAGE.parent / path).read_text("utf-8") for path in paths}) == []
 
 
 def test_every_form_of_import_is_seen():

@@ -8,7 +8,7 @@ from __future__ import annotations
 # %% auto #0
 __all__ = ['FORMS', 'require_dense_fits', 'unit_vectors', 'SpectralCovariance', 'rooted', 'require_plain']
 
-# %% ../../nbs/operators/01_operator.ipynb #096583ee
+# %% ../../nbs/operators/01_operator.ipynb #abd65cfe
 import math
 from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property
@@ -21,8 +21,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .factors import factor_form
 from .pickles import without_caches
-from .powers import Product
-from .roots import Diagonal, Identity, Root
+from .powers import InversePower, iterated_power
+from .roots import Diagonal, Eigensystem, Identity, Root
 from ..tables.arguments import Array, Indices, real_array, real_vector, whole_number
 from ..tables.columns import Columns, Table, added, as_columns, detached, inner
 from ..tables.limits import require_room
@@ -119,7 +119,7 @@ def _dense_eigenvalues(operator: SpectralCovariance) -> Array:
         values[small] = 1 / inverses[small]
     return np.sort(np.maximum(values, 0))[::-1]
 
-# %% ../../nbs/operators/01_operator.ipynb #988d3189
+# %% ../../nbs/operators/01_operator.ipynb #96a1872d
 class SpectralCovariance(LinearOperator):
     """A covariance matrix stored as low rank plus a multiple of the identity.
 
@@ -202,6 +202,11 @@ class SpectralCovariance(LinearOperator):
             moved = name in ("basis", "span_eigenvalues", "null_eigenvalue")
             hint = f" Use .inner.{name}, or fit with standardize=False." if moved else ""
             raise AttributeError(f"This {type(self).__name__} has no attribute {name!r}.{hint}")
+
+    @property
+    def _eigensystem(self) -> Eigensystem:
+        A = self.inner
+        return Eigensystem(A._vectors, A.span_eigenvalues, A.null_eigenvalue)
 
     @property
     def _excess(self) -> Array:
@@ -358,7 +363,7 @@ class SpectralCovariance(LinearOperator):
 
     def diagonal(self) -> Array:
         """The p variances."""
-        return self.root.variances(self.inner)
+        return self.root.variances(self._eigensystem)
 
     def whiten(self, rows: ArrayLike) -> Array:
         """Rows of shape (k, p) with this covariance, mapped to rows whose covariance is I."""
@@ -400,13 +405,13 @@ class SpectralCovariance(LinearOperator):
         """The best `k` factors: `loadings` of shape (p, k), and positive `specific` variances (p,).
 
         `loadings @ loadings.T + diag(specific)` has this matrix's diagonal, and is as near to it in
-        likelihood as factor analysis can get. The strongest factor is first. Any that are not
-        needed are zero.
+        likelihood as factor analysis can get. The strongest factor is first. Surplus factors
+        are seldom zero, so the loadings do not say how many the data have.
         """
         if whole_number(k, "k", minimum=0) > self.shape[0]:
             raise ValueError(f"k must be at most the {self.shape[0]} variables, not {k}.")
         self._require_invertible()
-        return factor_form(self, k)
+        return factor_form(self._product, self.root, self._eigensystem, k)
 
     def to_dense(self) -> Array:
         """The p x p matrix. Raises MemoryError at once if it would not fit."""
@@ -446,7 +451,7 @@ def require_plain(operator: Any, name: str) -> None:
     if operator is None or getattr(operator, "inner", None) is not operator:
         raise TypeError(f"{name} must be a plain SpectralCovariance, not {operator!r}.")
 
-# %% ../../nbs/operators/01_operator.ipynb #f25bd1fe
+# %% ../../nbs/operators/01_operator.ipynb #b0ac63e2
 class _Symmetric(Root):
     """The square root of `base ** exponent`."""
 
@@ -482,8 +487,21 @@ class _Power(SpectralCovariance):
         self._assemble(_Symmetric(base, exponent), identity).rank = base.rank
 
     @cached_property
-    def _fractional(self) -> Product:
-        return self._base.root.power(self._base, self._exponent)
+    def _fraction(self) -> InversePower:
+        """For a diagonal root, the power that is left after the next whole one."""
+        base, exponent = self._base, self._exponent
+        assert base.root.scale is not None
+        return InversePower(base.root.scale, base._eigensystem, math.ceil(exponent) - exponent)
+
+    def _fractional(self, b: Array) -> Array:
+        base, exponent = self._base, self._exponent
+        if base.root.scale is not None:
+            return (base ** math.ceil(exponent))._product(self._fraction @ b)
+        found = None if "_axes" in vars(base) else iterated_power(base._product, b, exponent)
+        if found is not None:
+            return found
+        values, vectors = base._axes
+        return np.asarray(vectors @ (values[:, None] ** exponent * (vectors.T @ b)))
 
     def _product(self, b: Array) -> Array:
         whole, A, L = round(self._exponent), self._base.inner, self._base.root

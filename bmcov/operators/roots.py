@@ -6,27 +6,36 @@ r"""The outer factor $L$ of an estimate $L A L^\top$: what the operator asks of 
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['Root', 'Diagonal', 'Identity']
+__all__ = ['Eigensystem', 'Root', 'Diagonal', 'Identity']
 
-# %% ../../nbs/operators/02_roots.ipynb #c0332cd7
-import math
+# %% ../../nbs/operators/02_roots.ipynb #ece6caf5
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from .pickles import without_caches
-from .powers import InversePower, Product, fractional_power
 from ..tables.arguments import Array
 from ..tables.columns import Table, joined
 
-if TYPE_CHECKING:
-    from bmcov.operators.operator import SpectralCovariance
+# %% ../../nbs/operators/02_roots.ipynb #88277f87
+class Eigensystem(NamedTuple):
+    """A matrix that is low rank plus a multiple of the identity."""
 
-# %% ../../nbs/operators/02_roots.ipynb #562327e8
+    vectors: Table  # H', which may be read a block of columns at a time
+    span: Array  # their eigenvalues
+    null: float  # that of all other directions
+
+    @property
+    def excess(self) -> Array:
+        return self.span - self.null
+
+# %% ../../nbs/operators/02_roots.ipynb #cae435fc
+_Operator = TypeVar("_Operator")
+
+
 class Root(ABC):
     """An invertible p x p matrix L. Its methods take arrays of shape (p, k)."""
 
@@ -58,16 +67,12 @@ class Root(ABC):
         """`solve`, for each row of a table."""
         return self.solve(np.asarray(rows).T).T
 
-    def variances(self, A: SpectralCovariance) -> Array:
+    def variances(self, A: Eigensystem) -> Array:
         """The diagonal of L A L'."""
-        squares = self.times(A.basis) ** 2
-        return np.asarray(A.null_eigenvalue * self.row_squares() + squares @ A._excess)
+        squares = self.times(np.asarray(A.vectors).T) ** 2
+        return np.asarray(A.null * self.row_squares() + squares @ A.excess)
 
-    def power(self, operator: SpectralCovariance, exponent: float) -> Product:
-        """Multiplication by a fractional power of an `operator` that has this root."""
-        return partial(fractional_power, operator, exponent)
-
-    def simplified(self, operator: SpectralCovariance) -> SpectralCovariance:
+    def simplified(self, operator: _Operator) -> _Operator:
         """An `operator` that has this root, around one whose inverse is sparse if there is one."""
         return operator
 
@@ -82,7 +87,7 @@ class Root(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self, vars(self))
 
-# %% ../../nbs/operators/02_roots.ipynb #9fb8d65b
+# %% ../../nbs/operators/02_roots.ipynb #46c89f3e
 class Diagonal(Root):
     """diag(scale)."""
 
@@ -109,14 +114,9 @@ class Diagonal(Root):
     def solve_rows(self, rows: Table) -> Table:
         return rows / self.scale
 
-    def variances(self, A: SpectralCovariance) -> Array:
-        excess = joined(lambda H: np.einsum("aj,aj,a->j", H, H, A._excess), A._vectors)
-        return self.row_squares() * (A.null_eigenvalue + excess)
-
-    def power(self, operator: SpectralCovariance, exponent: float) -> Product:
-        whole = math.ceil(exponent)
-        fraction = InversePower(self.scale, operator.inner, whole - exponent)
-        return lambda b: (operator**whole)._product(fraction @ b)
+    def variances(self, A: Eigensystem) -> Array:
+        excess = joined(lambda H: np.einsum("aj,aj,a->j", H, H, A.excess), A.vectors)
+        return self.row_squares() * (A.null + excess)
 
     def rescaled(self, factors: Array) -> Root:
         return Diagonal(self.scale * factors)
