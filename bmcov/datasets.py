@@ -22,7 +22,7 @@ from sklearn.utils import Bunch
 
 from .tables.limits import bars_wanted
 
-# %% ../nbs/package/03_datasets.ipynb #cac70df8
+# %% ../nbs/package/03_datasets.ipynb #2b71529e
 _BOOK_URL = "https://hastie.su.domains/CASI_files/DATA/"
 _LEUKEMIA_URL = (
     "https://raw.githubusercontent.com/taneishi/leukemia/"
@@ -54,7 +54,6 @@ _FILES: dict[str, tuple[str, ...]] = {
         "c28c58f288b32ec0beb2dcc6e92dcdb6a0ff330a83e9ec2920ec9a2f2a319dc1",
     ),
     _RETURNS: (
-        _PRICES_URL + "a019acbabe4ee7933424ed2338607ae9e3fa2667/tests/resources/stock_prices.csv",
         _PRICES_URL + "24491f244d843ec93d1cb2b69328d79c6a45ebd4/cookbook/data/stock_prices.csv",
         "34dbfaa3857a1ba9c844d09ee60e1f95c329211f36345cff6c97fcb54167334a",
     ),
@@ -97,33 +96,30 @@ def _writable(path: Path) -> bool:
     nearest = next(folder for folder in path.parents if os.path.exists(folder))
     return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)
 
-# %% ../nbs/package/03_datasets.ipynb #baafe1ae
+# %% ../nbs/package/03_datasets.ipynb #603ea199
 def _download(name: str, path: Path) -> None:
     import pooch  # here, because importing it warns in a notebook that lacks ipywidgets
 
     *urls, sha256 = _FILES[name]
     path.parent.mkdir(parents=True, exist_ok=True)
     failures = []
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        for url in urls:
-            downloader = pooch.HTTPDownloader(progressbar=bars_wanted(), timeout=30)
-            try:
-                known = None if name == _RETURNS else sha256
-                private = pooch.retrieve(url, known, "download", folder, downloader=downloader)
-                content = _content(path, Path(private).read_bytes())
-            except ValueError:
-                content = b""
-            except OSError as error:  # the base of every error that requests raises
-                failures.append(f"Could not download {url} ({error}).")
-                continue
-            if hashlib.sha256(content).hexdigest() == sha256:
-                shareable = Path(folder, path.name)
-                shareable.write_bytes(gzip.compress(content) if name == _RETURNS else content)
-                shareable.replace(path)
-                return
-            failures.append(
-                f"The download of {url} does not have the expected checksum and was discarded."
-            )
+    for url in urls:
+        received = io.BytesIO()
+        try:
+            pooch.HTTPDownloader(progressbar=bars_wanted(), timeout=30)(url, received, None)
+        except OSError as error:  # the base of every error that requests raises
+            failures.append(f"Could not download {url} ({error}).")
+            continue
+        content = _content(path, received.getvalue())
+        if hashlib.sha256(content).hexdigest() == sha256:
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                whole = Path(folder, path.name)
+                whole.write_bytes(gzip.compress(content) if name == _RETURNS else content)
+                whole.replace(path)
+            return
+        failures.append(
+            f"The download of {url} does not have the expected checksum and was discarded."
+        )
     digest = "" if name == _RETURNS else f" (its SHA-256 is {sha256})"
     raise OSError(
         f"{' '.join(failures)} Check the connection, or fetch the file elsewhere{digest} "

@@ -48,7 +48,7 @@ def point_at(monkeypatch, port):
 @pytest.fixture(autouse=True)
 def site(monkeypatch, tmp_path):
     """A server, an empty data directory and an empty cache, with the loaders pointed at them."""
-    site = SimpleNamespace(content=dict(CONTENT), requests=[], withheld=0)
+    site = SimpleNamespace(content=dict(CONTENT), requests=[], withheld=0, cut=set())
     site.data, site.cache = tmp_path.resolve() / "data", tmp_path.resolve() / "cache"
 
     class Handler(BaseHTTPRequestHandler):
@@ -61,7 +61,8 @@ def site(monkeypatch, tmp_path):
             self.send_response(200)
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
-            self.wfile.write(body[: len(body) - site.withheld])
+            withheld = len(body) // 2 if self.path[1:] in site.cut else site.withheld
+            self.wfile.write(body[: len(body) - withheld])
 
         def log_message(self, *args):
             pass
@@ -149,14 +150,30 @@ def test_file_gone_from_the_server(site):
         fetch_leukemia()
 
 
-@pytest.mark.parametrize("first", [None, b"another file", CONTENT[LEUKEMIA]])
-def test_the_second_address_is_tried_only_if_the_first_fails(site, first):
-    url, sha256 = datasets._FILES[LEUKEMIA]
-    datasets._FILES[LEUKEMIA] = (url.replace(LEUKEMIA, "book"), url, sha256)
-    site.content["book"] = first
-    assert fetch_leukemia().data.shape == (3, 2)
-    assert site.requests == (["book"] if first == CONTENT[LEUKEMIA] else ["book", LEUKEMIA])
-    assert [path.name for path in site.data.iterdir()] == [LEUKEMIA]
+@pytest.mark.parametrize("first", ["absent", "wrong", "cut", "good"])
+@pytest.mark.parametrize("fetch", [name for name in vars(datasets) if name.startswith("fetch_")])
+def test_the_second_address_is_tried_only_if_the_first_fails(site, prices, fetch, first):
+    for name, (url, sha256) in datasets._FILES.items():
+        host, good = url.split("/", 3)[2:]
+        datasets._FILES[name] = (f"http://{host}/first/{good}", url, sha256)
+        body = site.content[good]
+        site.content[f"first/{good}"] = {"absent": None, "wrong": body.replace(b"1", b"7")}.get(
+            first, body
+        )
+        if first == "cut":
+            site.cut.add(f"first/{good}")
+
+    fetched = getattr(datasets, fetch)()
+    values = fetched.get("data", fetched)
+    assert (
+        np.asarray(values)[1, 0]
+        == {"fetch_leukemia": 1.5, "fetch_hess": 130, "fetch_stock_returns": 0.25}[fetch]
+    )
+    tried = [path for path in site.requests if path.startswith("first/")]
+    in_turn = [path for each in tried for path in (each, each.removeprefix("first/"))]
+    assert site.requests == (tried if first == "good" else in_turn)
+    kept = [path for path in site.data.rglob("*") if path.name not in ("hess", "extra")]
+    assert len(kept) == len(tried) > 0
 
 
 def test_the_error_names_every_address(site):
