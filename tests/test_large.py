@@ -203,7 +203,7 @@ def test_too_many_rows_are_refused_before_any_is_read(monkeypatch):
     def unread(n, p):
         return da.zeros((n, p)).map_blocks(lambda _: pytest.fail("read"), meta=np.zeros((0, 0)))
 
-    with pytest.raises(ValueError, match="at most 32,766"):
+    with pytest.raises(ValueError, match="at most 26,753"):
         AdaptiveCovariance().fit(unread(40_000, 50_000))
     monkeypatch.setattr(limits, "available_memory", lambda: 1e9)
     for shape in [(5000, 10_000), (10**6, 100)]:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from scipy.linalg import lapack
 
 from bmcov import BMCovariance
 from bmcov.paper import bootstrap
@@ -92,3 +93,10 @@ def test_no_bar_is_written_to_a_log(slow_work, capsys):
 def test_short_work_shows_no_progress(terminal, capsys):
     assert list(limits.track(range(3), "Counting", 3)) == [0, 1, 2]
     assert capsys.readouterr().err == ""
+
+
+def test_lapack_can_count_its_workspace_at_the_largest_side():
+    m = limits.MAX_SIDE
+    svd, _ = lapack.dgesdd_lwork(m, m)  # only a query; an overflow gives a small or negative count
+    eigh, *_ = lapack.dsyevd_lwork(m)
+    assert 2 * m**2 < eigh < 3 * m**2 < svd < 2**31 < 3 * (m + 1) ** 2 + 7 * (m + 1)

@@ -69,9 +69,9 @@ def require_room(numbers: int, task: str, remedy: str) -> None:
             f"{remedy}"
         )
 
-# %% ../../nbs/tables/03_limits.ipynb #da6db421
+# %% ../../nbs/tables/03_limits.ipynb #c82d8b01
 _SQUARES = 12  # m x m arrays alive at the peak of an adaptive fit, LAPACK's workspace included
-MAX_SIDE = 32_766  # beyond it, that workspace of 2 m^2 + 6 m + 1 numbers overflows a 32-bit index
+MAX_SIDE = 26_753  # beyond it, the SVD's workspace of 3 m^2 + 7 m numbers overflows a 32-bit index
 
 # %% ../../nbs/tables/03_limits.ipynb #216cf877
 def require_decomposable(n: int, p: int) -> None:
