@@ -210,7 +210,7 @@ def test_failed_and_unconverged_fits_are_recorded_and_reported():
         ["failed", "ArithmeticError: cannot cope", len(bad), bad[0]],
         ["unconverged", "ConvergenceWarning: ran out of steps", 10, 0],
     ]
-    assert prial_table(results).prial.tolist() == [0, 0]  # on the samples that both have
+    assert prial_table(results).prial.isna().tolist() == [True, True]
     assert kappa_table(results).empty
 
 

@@ -201,7 +201,7 @@ def _study(options: argparse.Namespace) -> Study:
         preset, scenarios=scenarios, **{k: v for k, v in changes.items() if v is not None}
     )
 
-# %% ../../nbs/study/08_cli.ipynb #8142e175
+# %% ../../nbs/study/08_cli.ipynb #06d0dd6d
 def _overview(results: Results) -> str:
     risk = risk_table(results)
     if risk.empty and any(results.fits.values()):
@@ -209,12 +209,14 @@ def _overview(results: Results) -> str:
     if risk.empty:
         return "The checkpoint holds no fits yet."
     best = risk.groupby(["structure", "p", "n", "loss"])["risk"].transform("min")
-    ratios = (risk["risk"] / best).groupby([risk["loss"], risk["estimator"]]).median().unstack()
+    cells = risk.assign(ratio=risk["risk"] / best).groupby(["loss", "estimator"])
+    medians = cells["ratio"].median().map("{:.2f}".format, na_action="ignore").astype(object)
+    ratios = medians.mask(cells["failed"].any(), "failed").unstack().fillna("-")
     ratios = ratios.loc[risk["loss"].unique(), risk["estimator"].unique()].rename_axis(
         index=None, columns=None
     )
     heading = f"Risk as a multiple of the lowest, median over {len(results.fits)} scenarios:"
-    return "\n".join([heading, ratios.to_string(float_format="{:.2f}".format, na_rep="-")])
+    return "\n".join([heading, ratios.to_string()])
 
 
 def main(argv: list[str]) -> int:

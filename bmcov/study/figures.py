@@ -51,7 +51,7 @@ def _label_sizes(ax: Axes, sizes: list[tuple[int, int]]) -> None:
     groups.tick_params(length=0, pad=15)
     groups.set_xlabel("p / n, within p", fontsize=8)
 
-# %% ../../nbs/study/07_figures.ipynb #67fe4f0d
+# %% ../../nbs/study/07_figures.ipynb #67f38827
 _BANDS = [-100, -50, -20, -5, -1, 1, 5, 20, 50, 100]  # per cent
 _NORM = BoundaryNorm(_BANDS, 11, extend="both")
 
@@ -60,9 +60,12 @@ def _heatmap(
     ax: Axes, cells: pd.DataFrame, losses: list[str], sizes: list[tuple[int, int]]
 ) -> QuadMesh:
     index = pd.MultiIndex.from_tuples([(loss, *size) for loss in losses for size in sizes])
-    grid = cells.set_index(["loss", "p", "n"]).reindex(index)
-    prial, error = (
-        grid[c].to_numpy(float).reshape(len(losses), -1) for c in ("prial", "standard_error")
+    grid = (
+        cells.assign(undefined=cells["prial"].isna()).set_index(["loss", "p", "n"]).reindex(index)
+    )
+    prial, error, undefined = (
+        grid[c].to_numpy(float).reshape(len(losses), -1)
+        for c in ("prial", "standard_error", "undefined")
     )
     edges = np.arange(len(sizes) + 1) - 0.5, np.arange(len(losses) + 1) - 0.5
     colours = plt.get_cmap("RdBu_r", 11).with_extremes(bad="0.6")
@@ -72,17 +75,20 @@ def _heatmap(
     # One repetition gives no standard error, and no evidence either.
     row, column = np.nonzero(np.isfinite(prial) & ~(np.abs(prial) > 2 * error))
     ax.plot(column, row, "o", ms=3.5, color="k", mec="w", mew=0.5)
+    row, column = np.nonzero(undefined == 1)
+    ax.plot(column, row, "x", ms=5, color="k")
     ax.set(xticks=[], yticks=[], ylim=(len(losses) - 0.5, -0.5), frame_on=False)
     return mesh
 
-# %% ../../nbs/study/07_figures.ipynb #0f259051
+# %% ../../nbs/study/07_figures.ipynb #83b5a5ef
 def plot_prial(
     table: pd.DataFrame, baseline: str, estimators: Iterable[str] | None = None
 ) -> Figure:
     """Heatmaps of PRIAL against one baseline: a row for each structure, a column for each estimator.
 
     Red cells favour the estimator and blue ones the baseline. A dot marks a cell within two standard
-    errors of zero, and grey one that was not measured.
+    errors of zero. A grey cell was not measured or, if it has a cross, has no PRIAL: a fit failed,
+    or both risks are infinite.
 
     Parameters
     ----------
@@ -119,6 +125,8 @@ def plot_prial(
     bar = fig.colorbar(mesh, ax=axes, ticks=_BANDS, shrink=shrink, aspect=25, pad=0.02)
     bar.set_label(f"PRIAL (%): blue favours {_verbatim(baseline)}", fontsize=9)
     bar.ax.tick_params(labelsize=8)
+    if table["prial"].isna().any():
+        fig.supxlabel("× undefined: a fit failed, or both risks are infinite", fontsize=9)
     return fig
 
 # %% ../../nbs/study/07_figures.ipynb #fbdd51f4
@@ -200,17 +208,18 @@ def _legend(fig: Figure) -> None:
         markerscale=1.8,
     )
 
-# %% ../../nbs/study/07_figures.ipynb #892b5b42
+# %% ../../nbs/study/07_figures.ipynb #cdfe7c38
 _WORST = 100_000  # per cent; anything larger is drawn here
 
 
 def plot_regret(table: pd.DataFrame) -> Figure:
     """The risk that each rule in a `kappa_table` adds to the oracle's.
 
-    There is a dot for each scenario, and a bar at the median.
+    There is a dot for each scenario, and a bar at the median. A rule whose regret is undefined in
+    some scenario has a cross at the right edge, and no median.
     """
-    table = table[table["estimator"] != "bm_oracle"].dropna(subset="regret")
-    if table.empty:
+    table = table[table["estimator"] != "bm_oracle"]
+    if table["regret"].isna().all():
         raise ValueError("Regret needs bm_oracle and at least one other way of choosing kappa.")
     losses, names = list(table["loss"].unique()), list(table["estimator"].unique())
     height = 1.2 + len(losses) * (0.15 + 0.13 * len(names))
@@ -221,7 +230,10 @@ def plot_regret(table: pd.DataFrame) -> Figure:
         style = _style(str(name))
         style.update(ls="", alpha=0.6, ms=3)
         ax.plot(np.minimum(regret, _WORST), np.full(len(regret), y), **style)
-        ax.plot(min(np.median(regret), _WORST), y, "k|", ms=9, mew=2)
+        if np.isnan(regret).any():
+            ax.plot(2 * _WORST, y, "kx", clip_on=False)
+        else:
+            ax.plot(min(np.median(regret), _WORST), y, "k|", ms=9, mew=2)
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
     ax.set_xscale("symlog", linthresh=10)
     ax.set_xticks(

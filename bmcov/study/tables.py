@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['risk_table', 'prial_table', 'kappa_table', 'problem_table', 'cost_table']
 
-# %% ../../nbs/study/06_tables.ipynb #a090f3a6
+# %% ../../nbs/study/06_tables.ipynb #d3d88204
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,11 +39,20 @@ def _cells(results: Results) -> Iterator[tuple[Key, int, str, dict[str, Fits]]]:
         for j, loss in enumerate(results.settings["losses"]):
             yield key, j, loss, fits
 
-# %% ../../nbs/study/06_tables.ipynb #0d586cac
+# %% ../../nbs/study/06_tables.ipynb #49ec7220
 def _standard_error(values: Array) -> float:
     if len(values) < 2 or not np.isfinite(values).all():
         return np.nan
     return float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _applies(fits: Fits, j: int) -> bool:
+    """Whether the estimator has loss j at all. Without it, even a sound fit holds NaN."""
+    return not np.isnan(fits.losses[fits.status != "failed", j]).any()
+
+
+def _failures(fits: Fits, j: int) -> int:
+    return int(np.isnan(fits.losses[:, j]).sum())
 
 
 def risk_table(results: Results) -> pd.DataFrame:
@@ -52,32 +61,44 @@ def risk_table(results: Results) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Columns ``structure, p, n, loss, estimator, risk, standard_error, repetitions``.
-        Unconverged fits count like any other. A failed fit has no loss, so it is missing from
-        ``repetitions`` and listed by `problem_table`; if all failed, the risk is NaN.
+        Columns ``structure, p, n, loss, estimator, risk, standard_error, repetitions, failed``.
+        Unconverged fits count like any other. A fit that has no loss is counted in ``failed``, not
+        in ``repetitions``, and makes the risk NaN. `problem_table` says why it failed.
     """
     rows = []
     for key, j, loss, estimators in _cells(results):
         for name, fits in estimators.items():
-            values = fits.losses[~np.isnan(fits.losses[:, j]), j]
-            if len(values) or (fits.status == "failed").all():  # else the loss does not apply
-                risk = values.mean() if len(values) else np.nan
-                rows.append((*key, loss, name, risk, _standard_error(values), len(values)))
-    return pd.DataFrame(rows, columns=[*_CELL, "risk", "standard_error", "repetitions"])
+            if _applies(fits, j):
+                values, failed = fits.losses[:, j], _failures(fits, j)
+                risk = values.mean(), _standard_error(values)
+                rows.append((*key, loss, name, *risk, len(values) - failed, failed))
+    return pd.DataFrame(rows, columns=[*_CELL, "risk", "standard_error", "repetitions", "failed"])
 
-# %% ../../nbs/study/06_tables.ipynb #762bfef0
+# %% ../../nbs/study/06_tables.ipynb #3533c6d6
 def _prial(a: Array, b: Array) -> tuple[float, float]:
     with np.errstate(invalid="ignore", divide="ignore"):  # a risk may be zero or infinite
         ratio = a.mean() / b.mean()
         return 1 - ratio, _standard_error(a - ratio * b) / abs(b.mean())
 
 
-def _paired(fits: Fits, baseline: Fits, j: int) -> tuple[Array, Array]:
-    """Loss j of both estimators, on the samples where both have one."""
+class _Comparison(NamedTuple):
+    prial: float = np.nan
+    standard_error: float = np.nan
+    wins: float = np.nan
+    repetitions: int = 0
+    failed: int = 0
+
+
+def _compare(fits: Fits, baseline: Fits, j: int) -> _Comparison:
+    """Two estimators under loss j, on the samples that both have met."""
     _, left, right = np.intersect1d(fits.repetition, baseline.repetition, return_indices=True)
     a, b = fits.losses[left, j], baseline.losses[right, j]
-    both = ~(np.isnan(a) | np.isnan(b))
-    return a[both], b[both]
+    scored = int(np.sum(~np.isnan(a) & ~np.isnan(b)))
+    failed = _failures(fits, j) + _failures(baseline, j)
+    if failed or not scored:
+        return _Comparison(repetitions=scored, failed=failed)
+    wins = np.mean((a < b) & ~np.isclose(a, b, rtol=1e-9, atol=0))
+    return _Comparison(*_prial(a, b), float(wins), scored)
 
 
 def _names(results: Results, chosen: Iterable[str] | None) -> list[str]:
@@ -89,7 +110,7 @@ def _names(results: Results, chosen: Iterable[str] | None) -> list[str]:
         )
     return names
 
-# %% ../../nbs/study/06_tables.ipynb #b29631a5
+# %% ../../nbs/study/06_tables.ipynb #d639492c
 def prial_table(
     results: Results,
     estimators: Iterable[str] | None = None,
@@ -108,25 +129,24 @@ def prial_table(
     -------
     DataFrame
         Columns ``structure, p, n, loss, estimator, baseline, prial, standard_error, wins,
-        repetitions``, the last being the number of shared samples.
+        repetitions, failed``. ``repetitions`` counts the samples on which both have a loss.
         ``prial`` is a fraction, positive when the estimator is better; its standard error is paired;
         ``wins`` is the fraction of samples in which the estimator had the smaller loss,
-        by more than rounding.
+        by more than rounding. ``failed`` counts the fits of either that have no loss. If there is
+        one, the risk is undefined, and these three are NaN.
     """
     pairs = list(itertools.product(_names(results, estimators), _names(results, baselines)))
     rows = []
-    for key, j, loss, fits in _cells(results):
+    for key, j, loss, estimators in _cells(results):
+        fits = {name: each for name, each in estimators.items() if _applies(each, j)}
         for name, baseline in pairs:
             if name != baseline and name in fits and baseline in fits:
-                a, b = _paired(fits[name], fits[baseline], j)
-                if len(a):
-                    wins = np.mean((a < b) & ~np.isclose(a, b, rtol=1e-9, atol=0))
-                    rows.append((*key, loss, name, baseline, *_prial(a, b), wins, len(a)))
-    return pd.DataFrame(
-        rows, columns=[*_CELL, "baseline", "prial", "standard_error", "wins", "repetitions"]
-    )
+                found = _compare(fits[name], fits[baseline], j)
+                if found.repetitions or found.failed:
+                    rows.append((*key, loss, name, baseline, *found))
+    return pd.DataFrame(rows, columns=[*_CELL, "baseline", *_Comparison._fields])
 
-# %% ../../nbs/study/06_tables.ipynb #fa647bbe
+# %% ../../nbs/study/06_tables.ipynb #92c66921
 def kappa_table(results: Results) -> pd.DataFrame:
     """The kappa that each rule chose, and the risk that it lost against ``bm_oracle``.
 
@@ -135,22 +155,22 @@ def kappa_table(results: Results) -> pd.DataFrame:
     DataFrame
         Columns ``structure, p, n, loss, estimator``; the mean ``kappa`` and its standard deviation
         ``kappa_sd`` over samples; ``regret`` as a fraction of the oracle's risk on the same samples
-        (NaN if the study has no oracle) and its ``standard_error``; and ``repetitions``.
+        (NaN if the study has no oracle) and its ``standard_error``; ``repetitions``; and ``failed``,
+        the fits of the rule or of the oracle that have no loss. One of those makes the regret NaN.
     """
     rows = []
     for key, j, loss, estimators in _cells(results):
         for name, fits in estimators.items():
             if fits.kappa is None or not len(kappa := fits.kappa[~np.isnan(fits.losses[:, j]), j]):
                 continue
-            prial = error = np.nan
-            if "bm_oracle" in estimators:
-                a, b = _paired(fits, estimators["bm_oracle"], j)
-                prial, error = _prial(a, b) if len(a) else (prial, error)
+            oracle, own = estimators.get("bm_oracle"), _Comparison(failed=_failures(fits, j))
+            found = own if oracle is None else _compare(fits, oracle, j)
+            failed = own.failed if fits is oracle else found.failed
             spread = _standard_error(kappa - kappa[0]) * np.sqrt(len(kappa))
-            rows.append((*key, loss, name, kappa.mean(), spread, 0 - prial, error, len(kappa)))
-    return pd.DataFrame(
-        rows, columns=[*_CELL, "kappa", "kappa_sd", "regret", "standard_error", "repetitions"]
-    )
+            regret = 0 - found.prial, found.standard_error
+            rows.append((*key, loss, name, kappa.mean(), spread, *regret, len(kappa), failed))
+    columns = ["kappa", "kappa_sd", "regret", "standard_error", "repetitions", "failed"]
+    return pd.DataFrame(rows, columns=[*_CELL, *columns])
 
 # %% ../../nbs/study/06_tables.ipynb #782623ef
 def problem_table(results: Results) -> pd.DataFrame:
