@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import i0e, logsumexp
 
+from bmcov.theory.hciz import ToleranceError, log_hciz_series
 from bmcov.theory.likelihood import adjusted_log_likelihood
 from bmcov.theory.wishart import (
     log_eigenvalue_density,
@@ -57,7 +58,7 @@ def test_the_marginal_is_the_integral_of_the_joint_density(rng):
 def test_a_thousand_variables_do_not_overflow(rng):
     ell = np.linalg.svd(rng.normal(size=(200, 1000)), compute_uv=False) ** 2
     joint = log_joint_density(ell, frame(rng, 1000, 200), np.eye(1000))
-    for method in ("series", "approx"):
+    for method in ("series", "saddle", "approx"):
         marginal = log_eigenvalue_density(ell, np.ones(1000), method=method)
         assert marginal == pytest.approx(joint + log_stiefel_volume(200, 1000), abs=1e-6)
 
@@ -69,6 +70,40 @@ def test_the_approximate_density_is_the_adjusted_likelihood_plus_a_constant(rng)
         for lam in rng.lognormal(size=(5, 9))
     ]
     assert np.ptp(constants) < 1e-10
+
+
+@pytest.mark.parametrize("dof", [2, 3, 40])
+def test_the_tall_density_is_scipys_wishart_averaged_over_the_angle(dof):
+    ell, lam = dof * np.array([2.5, 0.7]), [2.0, 1.0]
+    angles = np.linspace(0, np.pi, 200, endpoint=False)
+    turns = np.array([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]])
+    densities = stats.wishart(dof, np.diag(lam)).pdf(np.einsum("iak,a,jak->ijk", turns, ell, turns))
+    expected = np.log(np.pi * (ell[0] - ell[1]) * densities.mean())
+    assert log_eigenvalue_density(ell, lam, dof) == pytest.approx(expected, abs=1e-9)
+
+
+def test_only_the_product_formula_sees_a_spike_in_spherical_data():
+    ell = np.linalg.svd(np.random.default_rng(0).normal(size=(50, 200)), compute_uv=False) ** 2
+    flat, spiked = np.ones(200), np.r_[3.0, np.ones(199)]
+    exact, saddle, approx = (
+        log_eigenvalue_density(ell, spiked, method=method) - log_eigenvalue_density(ell, flat)
+        for method in ("series", "saddle", "approx")
+    )
+    assert exact < 1 and abs(saddle - exact) < 2 and approx > exact + 20
+    for function in log_eigenvalue_density, adjusted_log_likelihood:
+        assert "not for tests" in function.__doc__
+
+
+def test_the_series_names_the_alternatives_and_they_work(rng):
+    ell, lam = (
+        np.linalg.svd(rng.normal(size=(20, 40)), compute_uv=False) ** 2,
+        np.linspace(1, 9, 40),
+    )
+    with pytest.raises(ToleranceError, match=r"method='saddle'.*method='approx'"):
+        log_eigenvalue_density(ell, lam)
+    with pytest.raises(ToleranceError, match=r"log_hciz_annealed.*log_hciz_saddle"):
+        log_hciz_series(np.pad(ell, (0, 20)), -0.5 / lam)
+    assert np.isfinite(log_eigenvalue_density(ell, lam, method="saddle"))
 
 
 @pytest.mark.filterwarnings("error")
@@ -105,6 +140,8 @@ def test_bad_matrices_are_named(density, ell, basis, covariance, message):
         (lambda: log_eigenvalue_density([3, 2], [1]), "more than the dimension"),
         (lambda: log_eigenvalue_density([3], [1, 0]), "eigenvalues must be positive"),
         (lambda: log_eigenvalue_density([3], np.eye(2)), "eigenvalues must be a non-empty vector"),
+        (lambda: log_eigenvalue_density([3, 2], [1, 1], dof=1), "dof must be"),
+        (lambda: log_eigenvalue_density([3], [1, 1], dof=5), "has 2 nonzero eigenvalues"),
         (lambda: log_eigenvalue_density([3], [1], method="exact"), "method must be"),
     ],
 )

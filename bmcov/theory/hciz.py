@@ -121,7 +121,7 @@ def _partial_sum(form: _Form, degree: int) -> tuple[float, float]:
 class ToleranceError(ValueError):
     """The series cannot reach the requested tolerance for these arguments."""
 
-# %% ../../nbs/theory/04_hciz.ipynb #1a6d4b25
+# %% ../../nbs/theory/04_hciz.ipynb #02566520
 def log_hciz_series(
     x: ArrayLike, y: ArrayLike, *, tol: float = 1e-12, max_work: float = 1e10
 ) -> float:
@@ -174,7 +174,9 @@ def log_hciz_series(
             reason = "its terms cancel beyond double precision"
     raise ToleranceError(
         f"The zonal series cannot reach tol={tol:g}: {reason}. It needs x or y to have few "
-        "entries that differ from the rest, and a moderate product of their ranges."
+        "entries that differ from the rest, and a moderate product of their ranges. Use "
+        "log_hciz_annealed for a measurement with an error bar, or log_hciz_saddle for a quick "
+        "approximation."
     )
 
 # %% ../../nbs/theory/04_hciz.ipynb #8037a2fb

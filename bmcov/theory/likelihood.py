@@ -60,7 +60,7 @@ def profile_log_likelihood(eigenvalues: ArrayLike, ell: ArrayLike, dof: int | No
     s = _spectra(eigenvalues, ell, dof)
     return float(-s.dof * np.log(s.lam).sum() - (s.ell / s.lam).sum()) / 2
 
-# %% ../../nbs/theory/07_likelihood.ipynb #e9443458
+# %% ../../nbs/theory/07_likelihood.ipynb #fb093c8a
 def _pairs(lam: Array, ell: Array, rank: int, p: int) -> tuple[Array, Array]:
     """``ell_a - ell_j`` and ``D_aj - p``, divided by p, for a < rank and every j."""
     gaps = (ell[:rank, None] - ell) / p
@@ -71,6 +71,9 @@ def adjusted_log_likelihood(
     eigenvalues: ArrayLike, ell: ArrayLike, dof: int | None = None
 ) -> float:
     """Large-p approximation to the marginal log-likelihood of the population eigenvalues.
+
+    It is not for tests or likelihood ratios: on spherical data it can prefer a spike by tens of
+    nats. For those use `log_eigenvalue_density`, with its series or its saddle point.
 
     Parameters
     ----------

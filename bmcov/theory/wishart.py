@@ -5,7 +5,7 @@ r"""The density of $S = X^\top X$ when there are fewer rows than columns, and fr
 # %% auto #0
 __all__ = ['log_stiefel_volume', 'log_orthogonal_volume', 'log_joint_density', 'log_wishart_density', 'log_eigenvalue_density']
 
-# %% ../../nbs/theory/01_wishart.ipynb #69dcd6a6
+# %% ../../nbs/theory/01_wishart.ipynb #21fc0ade
 from typing import Literal
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import multigammaln
 
 from ..tables.arguments import Array, real_array, real_vector, whole_number
-from .hciz import log_hciz_approx, log_hciz_series
+from .hciz import ToleranceError, log_hciz_approx, log_hciz_saddle, log_hciz_series
 
 # %% ../../nbs/theory/01_wishart.ipynb #4a3bdfa7
 def log_stiefel_volume(n: int, p: int) -> float:
@@ -132,41 +132,63 @@ def log_wishart_density(ell: ArrayLike, basis: ArrayLike, covariance: ArrayLike)
     power = (values.size - len(factor) - 1) / 2
     return _log_kernel(values, basis, factor) + float(power * np.log(values).sum())
 
-# %% ../../nbs/theory/01_wishart.ipynb #7cac62e0
+# %% ../../nbs/theory/01_wishart.ipynb #62ecee17
+def _log_average(ell: Array, lam: Array, method: str) -> float:
+    """Log of the mean of ``etr(-inv(Sigma) H L H' / 2)`` over uniform H."""
+    ways = {"series": log_hciz_series, "saddle": log_hciz_saddle, "approx": log_hciz_approx}
+    if not isinstance(method, str) or method not in ways:
+        raise ValueError(f"method must be 'series', 'saddle' or 'approx', not {method!r}.")
+    try:
+        return float(ways[method](np.pad(ell, (0, lam.size - ell.size)), -0.5 / lam))
+    except ToleranceError as error:
+        raise ToleranceError(
+            "The exact series is out of reach for these eigenvalues. Use method='saddle', which is "
+            "close unless the population has a strong spike, or the cruder method='approx'."
+        ) from error
+
+
 def log_eigenvalue_density(
-    ell: ArrayLike, eigenvalues: ArrayLike, *, method: Literal["series", "approx"] = "series"
+    ell: ArrayLike,
+    eigenvalues: ArrayLike,
+    dof: int | None = None,
+    *,
+    method: Literal["series", "saddle", "approx"] = "series",
 ) -> float:
-    """Log density of the nonzero eigenvalues of ``X'X``, for n Gaussian rows.
+    """Log density of the nonzero eigenvalues of ``X'X``, for Gaussian rows.
 
     Parameters
     ----------
-    ell : array_like of shape (n,)
-        The nonzero eigenvalues, in any order, with ``n <= p``.
+    ell : array_like of shape (q,)
+        The nonzero eigenvalues, in any order. There are ``q = min(dof, p)`` of them.
     eigenvalues : array_like of shape (p,)
         The positive eigenvalues of the population covariance, in any order.
-    method : {"series", "approx"}, default="series"
-        How to average over the eigenvectors. "series" is exact, and raises the error of
-        `log_hciz_series` where that is out of reach. "approx" is the product formula, which
-        works at any size but does not integrate to one.
+    dof : int, optional
+        The degrees of freedom: the number of rows, less one after centring. The default is q, so
+        it must be given when the rows outnumber the columns.
+    method : {"series", "saddle", "approx"}, default="series"
+        How to average over the eigenvectors. "series" is exact, and raises `ToleranceError` where
+        it is out of reach. The others work at any size, but do not integrate to one. "saddle" is
+        `log_hciz_saddle`, which is close, but too low by up to p / 4 for each strong spike.
+        "approx" is the paper's product formula. It is not for tests or likelihood ratios: on
+        spherical data it can prefer a spike by tens of nats.
 
     Returns
     -------
     float
         The log density over descending `ell`; minus infinity if two of them tie.
     """
-    if method not in ("series", "approx"):
-        raise ValueError(f"method must be 'series' or 'approx', not {method!r}.")
     values = real_vector(ell, "ell", positive=True)
     lam = real_vector(eigenvalues, "eigenvalues", positive=True)
-    n, p = values.size, lam.size
-    _check_rank(n, p)
-    log_average = log_hciz_series if method == "series" else log_hciz_approx
-    log_integral = log_stiefel_volume(n, p) + float(
-        log_average(-0.5 / lam, np.pad(values, (0, p - n)))
+    q, p = values.size, lam.size
+    _check_rank(q, p)
+    n = q if dof is None else whole_number(dof, "dof", q)
+    if q != min(n, p):
+        raise ValueError(
+            f"With dof = {n} and p = {p}, a Wishart matrix has {min(n, p)} nonzero eigenvalues, but "
+            f"ell holds {q}. Centring costs a degree of freedom; rows that repeat have no density."
+        )
+    longer = max(n, p)
+    geometry = (
+        _log_constant(q, longer) + _log_jacobian(values, longer) + log_stiefel_volume(q, longer)
     )
-    return (
-        _log_constant(n, p)
-        - float(n * np.log(lam).sum()) / 2
-        + _log_jacobian(values, p)
-        + log_integral
-    )
+    return geometry - float(n * np.log(lam).sum()) / 2 + _log_average(values, lam, method)
