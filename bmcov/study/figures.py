@@ -80,7 +80,7 @@ def _heatmap(
     ax.set(xticks=[], yticks=[], ylim=(len(losses) - 0.5, -0.5), frame_on=False)
     return mesh
 
-# %% ../../nbs/study/07_figures.ipynb #83b5a5ef
+# %% ../../nbs/study/07_figures.ipynb #7d5e3f47
 def plot_prial(
     table: pd.DataFrame, baseline: str, estimators: Iterable[str] | None = None
 ) -> Figure:
@@ -108,6 +108,7 @@ def plot_prial(
     )
     width = 2.2 + len(names) * max(0.25 * len(sizes), 1.8)
     height = 1.0 + len(structures) * max(0.135 * len(losses) + 0.08, 0.8)
+    height = max(height, 2.6)  # or the colour bar's labels would overlap
     fig, axes = plt.subplots(
         len(structures), len(names), figsize=(width, height), squeeze=False, layout="constrained"
     )
