@@ -1,9 +1,10 @@
-"""The figure of paper/01 in Chromium: what it draws, and its control by mouse, keyboard and touch."""
+"""The figure of paper/01 in Chromium: its curves, and its control by mouse, keyboard and touch."""
 
+import nbformat
 import numpy as np
 import pytest
 from playwright.sync_api import expect
-from test_published import PHONE, browser, site  # noqa: F401
+from test_published import NBS, PHONE, browser, site  # noqa: F401
 
 from bmcov import BMCovariance, bm_eigenvalues
 from bmcov.study.scenarios import PAPER_STRUCTURES, STRUCTURES, Scenario
@@ -143,3 +144,11 @@ def test_by_touch(figure):
     swipe(tab, (x, y + 60), (x, y - 60))  # upwards: the page moves, and kappa does not
     tab.wait_for_function("before => scrollY > before", arg=before)
     assert_shows(figure, *FIRST, 0)
+
+
+def test_the_curves_are_markdown_which_the_pdf_skips():
+    """For an HTML output, Quarto would print "Unable to display" in the PDF."""
+    cells = nbformat.read(NBS / "paper/01_shrinkage.ipynb", as_version=4).cells
+    outputs = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+    [curves] = [data for data in outputs if "kappa-paths" in str(data)]
+    assert "text/markdown" in curves and "text/html" not in curves
