@@ -1,5 +1,6 @@
 # Paths are relative to nbs/, where a link to this file sits. The sidebar is the reading order:
 # within a folder, that of the file names. Quarto nests a pattern's pages unless it begins `folder/*`.
+# An entry with only a text, of the form `Part, for whom`, becomes a heading.
 project:
   type: website
   output-dir: _docs
@@ -29,10 +30,10 @@ website:
     collapse-level: 1
     contents:
       - {text: Overview, href: index.ipynb}
-      - text: Using bmcov
+      - text: Using bmcov, for anyone with data
       - {section: Guide, contents: guide/*}
       - {section: Reference, contents: reference/*}
-      - text: The paper
+      - text: The paper, for its readers
       - {section: Its estimator, contents: paper/*}
       - {section: Its theory, contents: theory/*}
       - {section: Losses, contents: losses/*}
@@ -40,7 +41,7 @@ website:
       - {section: 'Its studies, repeated', contents: replication/*}
       - bibliography.ipynb
       - {text: The theory as a PDF, href: /bmcov.pdf}
-      - text: Beyond the paper
+      - text: Beyond the paper, for readers of the new methods
       - {section: Rows that are not independent, contents: rows/*}
       - {section: Adaptive shrinkage, contents: adaptive/*}
       - {section: Gaps, contents: gaps/*}

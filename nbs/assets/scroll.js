@@ -33,8 +33,9 @@
     if (overflows() && element.matches("table")) pinLabels(element);
     const scrolls = overflows(); // wrapping the labels may have been enough
     element.classList.toggle("scrolls", scrolls);
-    if (element.nextElementSibling?.matches(".scroll-hint")) element.nextElementSibling.remove();
-    if (scrolls) element.insertAdjacentHTML("afterend", '<span class="scroll-hint" aria-hidden="true"></span>');
+    // Above, since the end of a tall table is out of sight.
+    if (element.previousElementSibling?.matches(".scroll-hint")) element.previousElementSibling.remove();
+    if (scrolls) element.insertAdjacentHTML("beforebegin", '<span class="scroll-hint" aria-hidden="true"></span>');
     scrolls ? element.setAttribute("tabindex", 0) : element.removeAttribute("tabindex");
   }
 

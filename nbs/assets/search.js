@@ -3,22 +3,25 @@
 (() => {
   // What a word earns, by where it is found. A name outweighs a heading, and a member that is asked
   // for with its owner outweighs the owner's own entry, whatever else that entry mentions.
-  const WORTH = { name: 12, owner: 10, partOfName: 4, heading: 6, title: 2, text: 3, code: 0.5 };
-  const GREEK = { kappa: "κ", lambda: "λ", sigma: "σ", tau: "τ" };
+  const WORTH = { exactName: 14, name: 12, owner: 10, partOfName: 4, heading: 6, title: 2, text: 3, code: 0.5 };
+  // What a reader may type, and what the pages write.
+  const ALSO = { kappa: "κ", lambda: "λ", sigma: "σ", tau: "τ", anomal: "outlier", novelt: "outlier", nan: "missing" };
+  const stem = (word) => word.replace(/^(\p{L}{5,}?)(?:ations?|ing|ies|ous|ed|[sye])$/u, "$1");
   const bare = (name) => name.toLowerCase().replace(/_$/, "");
 
   function pattern(word) { // the start of a word, or of a part of a name with underscores
-    const symbol = GREEK[word] ? `|${GREEK[word]}` : "";
-    return new RegExp(`(?<![\\p{L}\\d])(?:${word}${symbol})`, "giu");
+    const forms = [stem(word), ALSO[word] ?? ALSO[stem(word)]].filter(Boolean);
+    return new RegExp(`(?<![\\p{L}\\d])(?:${forms.join("|")})`, "giu");
   }
 
-  function worth(record, { word, regex }, named) {
+  function worth(record, { typed, word, regex }, named) {
     const count = (text) => text.match(regex)?.length ?? 0;
+    if (record.name === typed) return WORTH.exactName;
     if (record.name && bare(record.name) === word) return WORTH.name;
     if (named && record.owners.some((owner) => bare(owner) === word)) return WORTH.owner;
     const mentions = count(record.text);
     const heading = record.name
-      ? WORTH.partOfName * bare(record.name).includes(word)
+      ? WORTH.partOfName * bare(record.name).includes(stem(word))
       : WORTH.heading * Math.sign(count(record.section || record.title));
     const found = heading + WORTH.title * Math.sign(count(record.title)) + (WORTH.text * mentions) / (mentions + 1);
     return found || WORTH.code * Math.sign(count(record.code));
@@ -41,8 +44,8 @@
 
   const fuzzySearch = window.fuseSearch;
   window.fuseSearch = async (query, fuse, options) => {
-    const words = new Set(query.match(/[\p{L}\d][\p{L}\d_]*/gu)?.map(bare));
-    const terms = [...words].map((word) => ({ word, regex: pattern(word) }));
+    const words = new Set(query.match(/[\p{L}\d][\p{L}\d_]*/gu));
+    const terms = [...words].map((typed) => ({ typed, word: bare(typed), regex: pattern(bare(typed)) }));
     const hits = rank(terms, fuse.getIndex().docs).slice(0, options.limit);
     if (!hits.length) return fuzzySearch(query, fuse, options);
     const longestFirst = [...terms].sort((a, b) => b.word.length - a.word.length);

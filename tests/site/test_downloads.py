@@ -17,7 +17,7 @@ from test_notebooks import skip_without_data
 
 DOCS = Path(__file__).parents[2] / "_docs"
 # Each kernel takes seconds to start, so this is the reading path, and a page of each other kind.
-PATTERNS = ("guide/*", "paper/*", "theory/*", "results/*_adaptive", "estimators/*_validation")
+PATTERNS = ("guide/*", "paper/*", "theory/*", "results/*_adaptive", "inputs/*_validation")
 if "READER" not in os.environ:
     pytest.skip("Run these by `make test-downloads`.", allow_module_level=True)
 BIN = Path(os.environ["READER"]) / "bin"

@@ -15,9 +15,11 @@ from pathlib import Path
 import nbformat
 import pytest
 import yaml
+from bs4 import BeautifulSoup
 from nbclient import NotebookClient
 from nbdev.config import nbpath2html
 from playwright.sync_api import expect, sync_playwright
+from pypdf import PdfReader
 
 import bmcov
 
@@ -105,6 +107,27 @@ def test_the_reference_has_every_public_name():
     assert [name for name in names if f'id="bmcov.{name}"' not in text] == []
 
 
+def parsed(page):
+    return BeautifulSoup((DOCS / page).read_text(encoding="utf-8"), "html.parser")
+
+
+def test_the_reference_opens_with_its_classes_and_each_chapter_links_back():
+    reference = parsed("reference/estimators.html")
+    entries = reference.select("section.api")
+    assert [a["href"] for a in reference.select(".entries a")] == [
+        f"estimators.html#{entry['id']}" for entry in entries
+    ]
+    assert reference.find(id="AdaptiveEnvelope.fit_predict")
+    for entry in entries:
+        chapter = parsed("reference/" + entry.select_one(".source-link")["href"].partition("#")[0])
+        assert chapter.select(f'main header a[href$="reference/estimators.html#{entry["id"]}"]')
+
+
+def test_a_page_of_results_gives_their_date_and_commit():
+    (line,) = parsed("replication/leukemia.html").select(".measured li")
+    assert re.match(r"leukemia: \d{4}-\d\d-\d\d, commit \w{7}", line.get_text())
+
+
 def test_the_citation_gives_the_current_version():
     settings = ConfigParser()
     settings.read(ROOT / "settings.ini", encoding="utf-8")
@@ -123,7 +146,8 @@ def test_a_page_sets_its_mathematics_and_fits_a_phone(tab, site, page):
     assert tab.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     assert tab.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
     hinted = """() => [...document.querySelectorAll("main :is(table, .math.display)")].every(
-        e => e.scrollWidth <= e.clientWidth + 2 || e.nextElementSibling?.matches(".scroll-hint"))"""
+        e => e.scrollWidth <= e.clientWidth + 2
+            || e.previousElementSibling?.matches(".scroll-hint"))"""
     tab.wait_for_function(hinted)
 
 
@@ -134,24 +158,34 @@ def test_a_search_for_zonal_finds_its_chapter(tab, site):
     expect(tab.locator("h1.title")).to_contain_text("zonal", ignore_case=True)
 
 
-@pytest.mark.parametrize(
-    ("query", "entry"),
-    [
-        ("AdaptiveCovariance halflife", "AdaptiveCovariance.halflife"),
-        ("operator_.solve", "SpectralCovariance.solve"),
-        ("SpectralCovariance.solve", "SpectralCovariance.solve"),
-        ("BMCovariance", "bmcov.BMCovariance"),
-    ],
-)
-def test_a_search_finds_the_reference_entry_in_the_first_three_hits(tab, site, query, entry):
+SEARCHES = {  # the anchor that must be among the first three hits
+    "AdaptiveCovariance halflife": "AdaptiveCovariance.halflife",
+    "BMCovariance": "bmcov.BMCovariance",
+    "SpectralCovariance.solve": "SpectralCovariance.solve",
+    "covariance_": "CovarianceEstimator.covariance_",
+    "fit_predict": "AdaptiveEnvelope.fit_predict",
+    "install": "install",
+    "anomaly": "outliers",
+    "installation": "install",
+    "operator_.solve": "SpectralCovariance.solve",
+}
+
+
+def test_a_search_finds_its_target_in_the_first_three_hits(tab, site):
     tab.goto(site + "guide/start.html")
-    tab.locator("#quarto-search input").fill(query)
-    hits = tab.locator("a.search-result-link")
-    expect(hits.first).to_be_visible()
-    anchors = [hit.get_attribute("href").partition("#")[2] for hit in hits.all()]
-    assert entry in anchors[:3]
-    hits.nth(anchors.index(entry)).click()
-    expect(tab.locator(f'[id="{entry}"]')).to_be_in_viewport()
+    box, hits = tab.locator("#quarto-search input"), tab.locator("a.search-result-link")
+    missed = {}
+    for query, target in SEARCHES.items():
+        box.fill("")
+        expect(hits).to_have_count(0)
+        box.fill(query)
+        expect(hits.first).to_be_visible()
+        anchors = hits.evaluate_all("all => all.map(a => a.hash.slice(1))")
+        if target not in anchors[:3]:
+            missed[query] = anchors[:3]
+    assert missed == {}
+    hits.nth(anchors.index(target)).click()
+    expect(tab.locator(f'[id="{target}"]')).to_be_in_viewport()
 
 
 def test_a_misspelt_search_finds_something(tab, site):
@@ -170,7 +204,7 @@ def test_snippets_have_no_tex():
 
 
 def test_types_are_links_and_solve_is_one_click_from_an_estimator(tab, site):
-    tab.goto(site + "reference.html")
+    tab.goto(site + "reference/estimators.html")
     kind = tab.locator('dt:has([id$=".operator_"]) .type a').first
     expect(kind).to_have_attribute("href", re.compile("#bmcov.SpectralCovariance$"))
     entry = tab.locator('[id="bmcov.AdaptiveCovariance"]')
@@ -193,25 +227,73 @@ def test_the_keyboard_opens_a_section_of_the_sidebar(tab, site, key):
     expect(first_page).to_be_focused()
 
 
-def test_the_sidebar_lists_each_page_once_with_the_paper_first_and_upkeep_last(tab, site):
+def test_the_first_key_offers_to_skip_the_sidebar(tab, site):
     tab.goto(site + "guide/start.html")
-    links = tab.locator("#quarto-sidebar a.sidebar-link").evaluate_all(
-        "all => all.map(a => a.href)"
-    )
+    link = tab.get_by_role("link", name="Skip to the text")
+    expect(link).not_to_be_in_viewport()
+    tab.keyboard.press("Tab")
+    expect(link).to_be_in_viewport()
+    tab.keyboard.press("Enter")
+    tab.keyboard.press("Tab")
+    expect(tab.locator("main a:focus")).to_have_count(1)
+
+
+def test_the_sidebar_lists_each_page_once_in_four_parts_that_name_their_readers(tab, site):
+    tab.goto(site + "guide/start.html")
+    sidebar = tab.locator("#quarto-sidebar")
+    links = sidebar.locator("a.sidebar-link").evaluate_all("all => all.map(a => a.href)")
     order = [link.removeprefix(site) or "index.html" for link in links]
     assert sorted(page for page in order if page.endswith(".html")) == PAGES
-    assert order[order.index("paper/contents.html") - 1].startswith("guide/")
-    assert order.index("results/notes.html") < order.index("results/adaptive.html")
-    upkeep = [page for page in order if re.search("aliases|pickles|limits|checkpoints", page)]
-    assert order[order.index("contributing.html") + 1 :] == upkeep
-    assert tab.locator("#quarto-sidebar .sidebar-section .sidebar-section").count() == 0
+    assert sidebar.locator(".sidebar-section .sidebar-section").count() == 0
+    parts = ["Using bmcov", "The paper", "Beyond the paper", "Internals"]
+    expect(sidebar.get_by_role("heading")).to_have_text([re.compile(f"{p} For ") for p in parts])
+    entries = yaml.safe_load((ROOT / "_quarto.yml").read_bytes())["website"]["sidebar"]["contents"]
+    folders = [
+        entry["contents"] for entry in entries if isinstance(entry, dict) and "section" in entry
+    ]
+    assert all(re.fullmatch(r"\w+/\*", folder) for folder in folders)
 
 
-def test_on_a_phone_a_wide_table_keeps_its_labels_and_says_that_it_scrolls(tab, site):
+def test_a_heading_stands_over_the_middle_of_its_columns(tab, site):
+    tab.goto(site + "theory/likelihood_path.html")
+    middle = """cell => {
+        const text = document.createRange();
+        text.selectNodeContents(cell);
+        const box = text.getBoundingClientRect();
+        return box.x + box.width / 2;
+    }"""
+    table = tab.locator("#tbl-kappa")
+    heading = table.locator("th", has_text="likelihood").evaluate(middle)
+    first, last = (table.locator("th", has_text=name).bounding_box() for name in ("true", "saddle"))
+    assert heading == pytest.approx((first["x"] + last["x"] + last["width"]) / 2, abs=2)
+
+
+def test_on_a_phone_a_heatmap_opens_at_its_full_size(tab, site):
+    tab.set_viewport_size(PHONE)
+    tab.goto(site + "replication/simulation.html")
+    figure = tab.locator("main figure img").first
+    address = figure.evaluate("image => image.src")
+    figure.click()
+    expect(tab).to_have_url(address)
+    assert tab.locator("img").evaluate("image => image.naturalWidth") > 2 * PHONE["width"]
+
+
+def test_on_a_phone_a_wide_table_keeps_its_words_and_labels_and_first_says_that_it_scrolls(
+    tab, site
+):
     tab.set_viewport_size(PHONE)
     tab.goto(site + "paper/contents.html")
     tab.wait_for_selector("html[data-typeset]", state="attached")
-    expect(tab.locator("table + .scroll-hint")).to_be_visible()
+    expect(tab.locator(".scroll-hint + table")).to_be_visible()
+    broken = """table => [...table.querySelectorAll("td, td *")].flatMap(e => [...e.childNodes])
+        .filter(node => node.nodeType === Node.TEXT_NODE)
+        .flatMap(node => [...node.data.matchAll(/\\w+/g)].filter(word => {
+            const range = document.createRange();
+            range.setStart(node, word.index);
+            range.setEnd(node, word.index + word[0].length);
+            return range.getClientRects().length > 1;
+        })).flat()"""
+    assert tab.locator("main table").evaluate(broken) == []
     label, value = (tab.locator("tbody td").nth(i) for i in (0, 1))
     before = label.bounding_box()["x"], value.bounding_box()["x"]
     tab.locator("main table").evaluate("table => table.scrollLeft = 80")
@@ -240,7 +322,7 @@ def test_the_first_guide_page_comes_next_and_offers_its_notebook(tab, site):
 
 
 def test_a_source_link_opens_the_folded_cell(tab, site):
-    tab.goto(site + "reference.html")
+    tab.goto(site + "reference/estimators.html")
     tab.locator('[id="bmcov.BMCovariance"] a.source-link').click()
     expect(tab.locator(":target pre")).to_be_visible()
     expect(tab.locator(":target pre")).to_contain_text("class BMCovariance")
@@ -252,3 +334,27 @@ def test_the_sidebar_links_the_pdf(tab, site):
     pdf = tab.request.get(link).body()
     assert link == site + "bmcov.pdf"
     assert pdf.startswith(b"%PDF") and b".ipynb" not in pdf
+
+
+def baselines(page):
+    """The height on a page of the PDF of each piece of its text."""
+    found = {}
+    page.extract_text(visitor_text=lambda text, matrix, *_: found.update({text.strip(): matrix[5]}))
+    return found
+
+
+def test_the_contents_of_a_part_stay_below_its_numeral():
+    pdf, openings = PdfReader(DOCS / "bmcov.pdf"), 0
+    for chapter in (item for item in pdf.outline if not isinstance(item, list)):
+        page = pdf.pages[
+            pdf.get_destination_page_number(chapter) - 2
+        ]  # a part has a leaf to itself
+        heights = baselines(page)
+        for title, numeral in (("The estimator", "I"), ("The theory", "II")):
+            if {title, numeral} <= heights.keys():
+                assert (
+                    max(link.get_object()["/Rect"][3] for link in page["/Annots"])
+                    < heights[numeral]
+                )
+                openings += 1
+    assert openings == 2

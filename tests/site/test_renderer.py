@@ -1,5 +1,6 @@
 """nbdev, Quarto and our additions on a small site: what they set, and each fault that is caught."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -13,6 +14,7 @@ from bs4 import BeautifulSoup
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 from tools.site.finish import finish
+from tools.site.measured import say_when_measured
 from tools.site.reference import describe, docstring_markdown
 
 ROOT = Path(__file__).parents[2]
@@ -151,7 +153,22 @@ def test_lost_text_and_lost_pages_are_reported(built, message):
 
 def test_the_reference_refuses_an_unknown_name():
     with pytest.raises(AttributeError, match="absent"):
-        describe("bmcov.absent", ROOT / "nbs/reference.ipynb")
+        describe("bmcov.absent", ROOT / "nbs/reference/00_estimators.ipynb")
+
+
+def test_a_page_says_when_its_results_were_measured_by_part_if_they_differ(tmp_path):
+    old = {"date": "2026-01-02", "commit": "aaaaaaa", "note": "or earlier"}
+    new = {"date": "2026-03-04", "commit": "bbbbbbb", "note": ""}
+    (tmp_path / "alike.json").write_text(json.dumps({"ours": [new], "rival": [new, new]}))
+    (tmp_path / "mixed.json").write_text(json.dumps({"ours": [new], "a": [old], "b": [old]}))
+    html = BeautifulSoup("<main></main>", "html.parser")
+    source = 'from bmcov.stored import read, stored\nread("alike")\nstored(\n    "mixed", f)'
+    say_when_measured(html, source, tmp_path)
+    assert texts(html, ".measured li") == [
+        "alike: 2026-03-04, commit bbbbbbb.",
+        "mixed: 2026-03-04, commit bbbbbbb for ours; "
+        "2026-01-02, commit aaaaaaa or earlier for the rest.",
+    ]
 
 
 def test_the_readme_follows_the_front_page(built):

@@ -16,6 +16,7 @@ from nbdev.config import nbpath2html
 
 from tools.site.downloads import link_repository, offer_notebook
 from tools.site.links import Reference, link_names
+from tools.site.measured import say_when_measured
 from tools.site.search import records
 
 MATHJAX = "sphinx-mathjax-offline"  # a package that holds MathJax 3
@@ -32,6 +33,30 @@ def let_keys_open_sections(html: BeautifulSoup) -> None:
             toggle.name = "button"
             toggle["type"] = "button"
         del toggle["role"]
+
+
+def let_keys_skip_the_sidebar(html: BeautifulSoup) -> None:
+    """Make the first link of the page, which shows only when it has the focus, lead to its text."""
+    (main,) = html.select("main")
+    main["tabindex"] = "-1"
+    link = html.new_tag("a", attrs={"class": "skip-link", "href": f"#{main['id']}"})
+    link.string = "Skip to the text"
+    html.select("body")[0].insert(0, link)
+
+
+def head_the_parts(html: BeautifulSoup) -> None:
+    """An entry of the sidebar that leads nowhere is the heading of a part: `Part, for whom`."""
+    for text in html.select("#quarto-sidebar li > .menu-text"):
+        text.attrs |= {"class": "part", "role": "heading", "aria-level": "2"}
+        part, _, readers = text.get_text().partition(", for ")
+        text.string = f"{part} "
+        text.append(html.new_tag("span", attrs={"class": "audience"}, string=f"For {readers}"))
+
+
+def let_figures_open(html: BeautifulSoup) -> None:
+    """Link each figure to its file, which a phone shows alone and at any size."""
+    for image in html.select("main .cell-output-display img:not(a img)"):
+        image.wrap(html.new_tag("a", href=str(image["src"]), title="Open this figure at full size"))
 
 
 def faults(path: Path, html: BeautifulSoup, ids: dict[Path, Counter[str]]) -> Iterator[str]:
@@ -88,7 +113,11 @@ def finish(nbs: Path, site: Path, repository: str = "") -> Iterator[str]:
         shutil.copy(nbs / name, site / name)
         code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
         offer_notebook(html, path, site, name.name, code)
+        say_when_measured(html, code, nbs / "results/data/made")
         let_keys_open_sections(html)
+        let_keys_skip_the_sidebar(html)
+        head_the_parts(html)
+        let_figures_open(html)
         if repository:
             link_repository(html, repository)
     reference = Reference(pages)

@@ -1,10 +1,11 @@
-"""Link names to their entries in the reference, and list there what each class can do."""
+"""Link names to their entries in the reference, and list there what it holds."""
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from html import escape
 from pathlib import Path
 
 from bs4 import BeautifulSoup, Tag
@@ -113,11 +114,41 @@ def _list_members(reference: Reference, cls: Entry) -> None:
     for attribute, kind in reference.typed_attributes(cls.name).items():
         rows[f"Those of <code>{attribute}</code>"] = callables(kind)
     for title, members in rows.items():
-        links = [f'<a href="{m.address(cls.page)}"><code>{m.name}</code></a>' for m in members]
+        links = [_link(member, cls.page) for member in members]
         if links:
             row = f'<p class="members"><span class="rubric">{title}</span> {", ".join(links)}</p>'
             last = cls.element.select(":scope > :not(section, p:has(.source-link))")[-1]
             last.insert_after(_tag(row))
+
+
+def _link(entry: Entry, page: Path) -> str:
+    return f'<a href="{entry.address(page)}"><code>{entry.name}</code></a>'
+
+
+def _list_entries(reference: Reference, page: Path) -> None:
+    """Open a page of the reference with its classes and functions, and the first line of each."""
+    entries = [entry for entry in reference.entries if entry.page == page]
+    items = []
+    for entry in entries:
+        summary = entry.element.select(":scope > p")[0].get_text()
+        sentence = re.split(r"(?<=\.)\s+(?=[A-Z])", summary)[0]
+        items.append(f"<li>{_link(entry, page)} {escape(sentence)}</li>")
+    if entries:
+        title = '<span class="rubric">On this page</span>'
+        entries[0].element.insert_before(_tag(f'{title}<ul class="entries">{"".join(items)}</ul>'))
+
+
+def _link_chapters(reference: Reference, pages: Pages) -> None:
+    """Under the title of each chapter, link the entries of the public names that it defines."""
+    defined = defaultdict(list)
+    for entry in reference.entries:
+        for source in entry.element.select(":scope > p > a.source-link"):
+            address = str(source["href"]).partition("#")[0]
+            defined[(entry.page.parent / address).resolve()].append(entry)
+    for page in defined.keys() & pages.keys():
+        links = ", ".join(_link(entry, page) for entry in defined[page])
+        note = f'<span class="rubric">In the reference</span> {links}'
+        pages[page].select("main header")[0].append(_tag(f'<p class="defines">{note}</p>'))
 
 
 def _link_types(reference: Reference, page: Path, html: BeautifulSoup) -> None:
@@ -138,7 +169,9 @@ def link_names(reference: Reference, pages: Pages) -> None:
     """Link types, members, and a page's first mention of each public name, to their entries."""
     for cls in reference.classes.values():
         _list_members(reference, cls)
+    _link_chapters(reference, pages)
     for page, html in pages.items():
+        _list_entries(reference, page)
         _link_types(reference, page, html)
         unlinked = dict(reference.names)
         for code in html.select("main :is(p, li, td, dd) > code"):

@@ -11,6 +11,8 @@ from fastcore.nbio import mk_cell, read_nb, write_nb
 
 STAGED, BOOK = Path("_proc"), Path("build/pdf")
 PARTS = {"The estimator": "paper", "The theory": "theory"}
+CONTENTS = STAGED / "paper/00_contents.ipynb"  # a table of links to the site, so left out
+NOTATION = STAGED / "paper/00_notation.ipynb"  # opens the book, before its parts
 LABEL = r"(?:(?<=[#@])|(?<=label: ))(?:eq|fig|tbl|thm|prp|lem|cor|def|exm|sec)-[\w-]*\w"
 # Without the reset, the last part would list the bibliography under its last section's number.
 BIBLIOGRAPHY = """```{=typst}
@@ -37,9 +39,8 @@ def write_chapter(page: Path, chapters: dict[Path, str], last: bool) -> None:
     nb = read_nb(page)
     front = next(yaml.safe_load_all(nb.cells[0].source))
     nb.cells[0].cell_type = "markdown"
-    nb.cells[
-        0
-    ].source = f"# {front['title']} {{#chapter-{chapters[page]}}}\n\n*{front['description']}*"
+    heading = f"# {front['title']} {{#chapter-{chapters[page]}}}"
+    nb.cells[0].source = f"{heading}\n\n*{front['description']}*"
     for cell in nb.cells:
         cell.source = adapt(cell.source).replace("#| code-fold: true", "#| echo: false")
         for output in cell.get("outputs", []):
@@ -52,11 +53,10 @@ def write_chapter(page: Path, chapters: dict[Path, str], last: bool) -> None:
 
 if __name__ == "__main__":
     parts = {title: sorted((STAGED / folder).glob("*.ipynb")) for title, folder in PARTS.items()}
-    parts["The estimator"].remove(
-        STAGED / "paper/00_contents.ipynb"
-    )  # a table of links to the site
+    parts["The estimator"].remove(CONTENTS)
     chapters = {page: f"{page.parent.name}-{page.stem}" for part in parts.values() for page in part}
-    chapters[STAGED / "paper/00_notation.ipynb"] = "index"
+    chapters[NOTATION] = "index"
+    parts["The estimator"].remove(NOTATION)
     shutil.rmtree(BOOK, ignore_errors=True)
     BOOK.mkdir(parents=True)
     for page in chapters:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 _LISTS = {"Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns", "See Also"}
+_SCIKIT_LEARN = "https://scikit-learn.org/stable/modules/generated"
 
 
 def _prose(text: str) -> str:
@@ -70,6 +71,10 @@ def _source_link(thing: Any, page: Path) -> str:
     return f"[Source, in its chapter]({target}#source-{cell}){{.source-link}}"
 
 
+def _member(cls: type, name: str, call: str, text: str) -> str:
+    return f"### `{name}` {{#{cls.__name__}.{name}}}\n\n{call}\n\n{text}"
+
+
 def _members(cls: type) -> Iterator[str]:
     """The documented public methods and properties that `cls` itself defines."""
     for name, member in vars(cls).items():
@@ -84,7 +89,19 @@ def _members(cls: type) -> Iterator[str]:
         else:
             continue
         text = docstring_markdown(inspect.getdoc(member) or "")
-        yield f"### `{name}` {{#{cls.__name__}.{name}}}\n\n{call}\n\n{text}"
+        yield _member(cls, name, call, text)
+
+
+def _from_scikit_learn(cls: type) -> Iterator[str]:
+    """The methods, such as `fit_predict`, that a mixin of scikit-learn gives to `cls`."""
+    for mixin in cls.__bases__:
+        if mixin.__module__ != "sklearn.base" or not mixin.__name__.endswith("Mixin"):
+            continue
+        address = f"{_SCIKIT_LEARN}/sklearn.base.{mixin.__name__}.html"
+        for name, member in vars(mixin).items():
+            if inspect.isfunction(member) and name[0] != "_" and getattr(cls, name) is member:
+                text = f"As in scikit-learn's [`{mixin.__name__}`]({address})."
+                yield _member(cls, name, _signature(name, member), text)
 
 
 def describe(name: str, page: Path) -> str:
@@ -101,13 +118,13 @@ def describe(name: str, page: Path) -> str:
         raise ValueError(f"{name} has no docstring")
     short = name.rpartition(".")[2]
     bases = " ".join(base.__name__ for base in getattr(thing, "__mro__", ())[1:])
-    lineage = (
-        f' data-bases="{bases}"' if bases else ""
-    )  # for `links`, which lists what is inherited
+    lineage = f' data-bases="{bases}"' if bases else ""  # for the lists of what is inherited
     parts = [
         f"## `{short}` {{#{name} .api{lineage}}}",
         "" if _is_error(thing) else _signature(name, thing),
         docstring_markdown(inspect.cleandoc(thing.__doc__)),
         _source_link(thing, page),
     ]
-    return "\n\n".join([*parts, *(_members(thing) if inspect.isclass(thing) else ())])
+    if inspect.isclass(thing):
+        parts += [*_members(thing), *_from_scikit_learn(thing)]
+    return "\n\n".join(parts)

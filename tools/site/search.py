@@ -16,7 +16,7 @@ BLOCKS = {"p", "li", "dt", "dd", "td", "th", "div", "figcaption", "caption"}
 HEADINGS = {"h1", "h2", "h3", "h4"}
 # Sections have records of their own. The rest would make a poor snippet.
 LEFT_OUT = {"section", "nav", "script", "style", "summary", "pre", *HEADINGS}
-LEFT_OUT_CLASSES = {"display", "download", "members", "source-link", "dataframe"}
+LEFT_OUT_CLASSES = {"display", "download", "measured", "members", "source-link", "dataframe"}
 
 
 @cache
