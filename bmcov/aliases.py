@@ -10,7 +10,7 @@ import sys
 from pkgutil import resolve_name
 from types import ModuleType
 
-# %% ../nbs/package/02_aliases.ipynb #95f3269b
+# %% ../nbs/package/02_aliases.ipynb #f5c14838
 MOVED = {
     "answers.fills": "gaps.fills",
     "core.adaptive": "adaptive.smoothing",
@@ -58,6 +58,8 @@ MOVED = {
     "estimators.gls": "answers.error_bars",
     "estimators.imputer": "answers.imputer",
     "estimators.labels": "inputs.labels",
+    "estimators.old_pickles": "estimators.released",
+    "estimators.pipeline": "estimators.released",
     "estimators.refits": "answers.held_out",
     "estimators.stacks": "answers.stacks",
     "estimators.suspects": "estimators.summary",

@@ -17,7 +17,7 @@ from test_operator import of_kind
 import bmcov
 from bmcov import AdaptiveCovariance, AdaptiveEnvelope, AdaptiveImputer, gls
 from bmcov.answers.alarms import Yardstick
-from bmcov.answers.held_out import calibration
+from bmcov.estimators.base import fit_model, sample_for
 from bmcov.gaps.fills import conditional
 
 ESTIMATORS = [
@@ -43,7 +43,13 @@ def frame(rng, n=20, p=6):
 
 
 @ignore_doubts
-@parametrize_with_checks([AdaptiveImputer(), AdaptiveEnvelope()])
+def not_counts(estimator):
+    reason = "A weight says how relevant a row is, and a repeated row is a copy."
+    ranks = isinstance(estimator, AdaptiveEnvelope)
+    return {"check_sample_weight_equivalence_on_dense_data": reason} if ranks else {}
+
+
+@parametrize_with_checks([AdaptiveImputer(), AdaptiveEnvelope()], expected_failed_checks=not_counts)
 def test_check_estimator(estimator, check):
     check(estimator)
 
@@ -277,12 +283,12 @@ def test_a_refit_fills_its_gaps_from_its_own_rows(rng, estimator):
     X = factor_rows(rng, 24, 12)
     X[rng.random(X.shape) < 0.3] = np.nan
     model = estimator(missing="estimate", rows="independent")
-    refits = calibration(model, X, None, None).given
-    fitted = refits.on(np.arange(18))
+    fit = fit_model(model, sample_for(model, X))
+    fitted = fit.on(np.arange(18))
     if estimator is AdaptiveCovariance:  # which makes no choice that a refit would keep
         assert_allclose(fitted.operator.to_dense(), model.fit(X[:18]).covariance_)
         assert_allclose(fitted.mean, model.location_)
-    assert not np.allclose(fitted.mean, refits.table[:18].mean(axis=0))
+    assert not np.allclose(fitted.mean, fit.table[:18].mean(axis=0))
 
 
 @ignore_doubts

@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from bmcov.estimators.pipeline import Method, estimate_by_formula
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.covariance import ShrunkCovariance
 
 import bmcov
 from bmcov.estimators.base import CovarianceEstimator
-from bmcov.estimators.pipeline import Method, estimate_by_formula
 from bmcov.estimators.row_aware import RowAwareCovariance
 from bmcov.rows.prepare import Fitted
 

@@ -14,6 +14,7 @@ from sklearn.base import clone
 
 import bmcov
 from bmcov import AdaptiveCovariance, ScaledCovariance, SpectralCovariance
+from bmcov.estimators.base import fit_model, sample_for
 
 P = 40
 TRUTH = linalg.toeplitz(0.8 ** np.arange(P)) * np.outer(*[np.linspace(1, 3, P)] * 2)
@@ -55,7 +56,8 @@ def test_it_is_the_adaptive_estimate_of_the_whitened_rows(kind):
     X = rows(truth=dense)
     model = fit(dense if kind == "dense" else operator, X, standardize=False, rows="independent")
     own = dense.diagonal() if kind == "dense" else operator.scale**2 * operator.inner.trace() / P
-    L = np.linalg.cholesky(dense + model._verdict_.nugget * np.diag(own))
+    nugget = fit_model(model, sample_for(model, X)).choice.nugget
+    L = np.linalg.cholesky(dense + nugget * np.diag(own))
     white = fit(None, np.linalg.solve(L, X.T).T, standardize=False, rows="independent")
     assert_allclose(model.covariance_, L @ white.covariance_ @ L.T, rtol=1e-5, atol=1e-7)
     assert model.rank_ == 23 and f"Earned {model.target_gain_:.3f}" in model.summary()

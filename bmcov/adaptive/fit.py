@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['fit_adaptive']
 
-# %% ../../nbs/adaptive/07_fit.ipynb #caf759f6
+# %% ../../nbs/adaptive/07_fit.ipynb #741331a0
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,9 +17,9 @@ from ..operators.operator import SpectralCovariance
 from ..rows.plan import RowPlan, hold_out_strangers
 from ..rows.wild import ridge_distances, trust
 from ..spectra.held_out import HeldOut
-from ..spectra.spectrum import SampleSpectrum, rescaled_spectrum
+from ..spectra.spectrum import SampleSpectrum
+from ..spectra.table import AnyTable
 from ..tables.arguments import Array
-from ..tables.columns import Table, lazily
 
 # %% ../../nbs/adaptive/07_fit.ipynb #3c601ab4
 def _eigenvalues(
@@ -55,15 +55,12 @@ class AdaptiveFit(NamedTuple):
     def spread(self) -> float:
         return self.spectrum.spread
 
-# %% ../../nbs/adaptive/07_fit.ipynb #4942f131
-def fit_adaptive(
-    X: Table, plan: RowPlan, standardize: object = True, spectrum: SampleSpectrum | None = None
-) -> AdaptiveFit:
-    """The adaptive estimate for the rows of `X`. `spectrum`, if it is at hand, is `plan.spectrum(X)`."""
-    if scaling := column_scaling(X, plan) if standardize else None:
-        spectrum = spectrum and rescaled_spectrum(spectrum, scaling.scale)
-        X = X if spectrum else lazily(X) / scaling.scale
-    spectrum = spectrum or plan.spectrum(X)
+# %% ../../nbs/adaptive/07_fit.ipynb #bfb3b771
+def fit_adaptive(X: AnyTable, plan: RowPlan, standardize: object = True) -> AdaptiveFit:
+    """The adaptive estimate for the rows of `X`."""
+    table = plan.table(X)
+    scaling = column_scaling(table.values, plan) if standardize else None
+    spectrum = table.scaled_spectrum(scaling.scale) if scaling else table.spectrum
     held = hold_out_strangers(spectrum, plan)
     values, trusted = _eigenvalues(spectrum, held, plan, scaling.lift if scaling else 0)
     if not scaling:

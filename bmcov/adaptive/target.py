@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Target', 'Verdict', 'fit_target', 'describe_verdict']
 
-# %% ../../nbs/adaptive/08_target.ipynb #133ba9f1
+# %% ../../nbs/adaptive/08_target.ipynb #153fdf9a
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ from ..operators.roots import Root
 from ..operators.scaled import Dense, coloured
 from ..rows.plan import RowPlan
 from ..spectra.held_out import join_held_out, refit
-from ..spectra.spectrum import SampleSpectrum, centre, sample_spectrum
+from ..spectra.spectrum import centre, sample_spectrum
+from ..spectra.table import AnyTable
 from ..tables.arguments import Array
 from ..tables.columns import Table, joined, lazily
 
@@ -111,7 +112,7 @@ def _search(
         chosen, x = 0, best(0)[0]
     return chosen, float(np.exp(x))
 
-# %% ../../nbs/adaptive/08_target.ipynb #f38f6e48
+# %% ../../nbs/adaptive/08_target.ipynb #4abaa214
 class Verdict(NamedTuple):
     """What held-out rows made of a target."""
 
@@ -138,9 +139,10 @@ def _held_out_loss(fit: AdaptiveFit, A: SpectralCovariance, trust: Array) -> flo
 
 def _fit_white(turned: _Turned, plan: RowPlan, nugget: float) -> AdaptiveFit:
     rows = turned.rows / np.sqrt(turned.values + nugget)
-    spectrum = plan.spectrum(rows)
+    spectrum = (table := plan.table(rows)).spectrum
     vectors = np.pad(np.asarray(spectrum.vectors), ((0, 0), (0, turned.root.p - rows.shape[1])))
-    return fit_adaptive(rows, plan, False, replace(spectrum, vectors=vectors))
+    table.spectrum = replace(spectrum, vectors=vectors)  # as if its other coordinates were there
+    return fit_adaptive(table, plan, False)
 
 
 _OPTIMISM = 3  # over n, as for the scales of a fit without a target
@@ -156,21 +158,20 @@ def _rescaling(X: Array, plan: RowPlan, target: Target) -> tuple[Array, float, f
     scale = np.sqrt(own.variance + own.floor)
     return scale, optimism, float(np.median(own.floor / own.variance)), own.tied
 
-# %% ../../nbs/adaptive/08_target.ipynb #399d7b32
+# %% ../../nbs/adaptive/08_target.ipynb #d41b12da
 def fit_target(
-    X: Table,
+    X: AnyTable,
     plan: RowPlan,
     choice: Verdict | None,
-    spectrum: SampleSpectrum | None,
     target: Target,
     standardize: object = True,
 ) -> _TargetFit:
     """The estimate for the rows of `X`, with as much of the target as `choice` or held-out rows say."""
-    plain = None if choice and choice.nugget else fit_adaptive(X, plan, standardize, spectrum)
+    plain = None if choice and choice.nugget else fit_adaptive(X, plan, standardize)
     aside = plain and _TargetFit(plain.operator, Verdict(target), plain.trust, plain.spread)
     if choice and aside:
         return aside
-    X, p, floor, tied = np.asarray(X), X.shape[1], 0.0, 0.0
+    X, p, floor, tied = np.asarray(plan.table(X).values), target.root.p, 0.0, 0.0
     scales = [(np.ones(p), 0.0)]
     if standardize:
         scale, optimism, floor, tied = _rescaling(X, plan, target)

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Envelope', 'envelope', 'gross_rows', 'AdaptiveEnvelope']
 
-# %% ../../nbs/answers/03_alarms.ipynb #dfcef529
+# %% ../../nbs/answers/03_alarms.ipynb #f2ea29b4
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -16,15 +17,23 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .held_out import FEWEST, Calibration, Normal, Refits, calibration, digests
-from ..estimators.base import CovarianceEstimator
+from .held_out import FEWEST, digests, refits, unfitted
+from ..estimators.base import CovarianceEstimator, fit_model, report_of, sample_for
+from ..estimators.fit import Fit, Normal
+from ..estimators.summary import Summary
 from ..gaps.observed import observed_density
-from ..inputs.validation import aligned, check_fit_data, check_groups, check_new_data
+from ..inputs.sample import Sample
+from bmcov.inputs.validation import (
+    check_new_data,
+    forget_fit,
+    record_columns,
+)
 from ..operators.pickles import PickleMixin
-from ..rows.weights import row_labels
+from ..rows.covariates import covariate_effects
 from ..spectra.spectrum import sample_spectrum
 from ..tables.arguments import Array, Indices
 from ..tables.limits import one_task
+from ..tables.report import counted, named
 
 # %% ../../nbs/answers/03_alarms.ipynb #cc1654ef
 def scores_of(fitted: Normal, rows: Array) -> Array:
@@ -69,7 +78,7 @@ class Yardstick(NamedTuple):
             logs[-1] = min(logs[-2], Yardstick(s[:-1], w[:-1]).log_pvalues(s[-1:])[0])
         return np.asarray(logs)
 
-# %% ../../nbs/answers/03_alarms.ipynb #23902c5b
+# %% ../../nbs/answers/03_alarms.ipynb #9b2767bc
 class Envelope(NamedTuple):
     """The refits, and the held-out scores that they gave."""
 
@@ -88,16 +97,16 @@ class Envelope(NamedTuple):
         return np.where(counts > 0, self.yardstick.log_pvalues(scores), 0)
 
 
-def envelope(refits: Refits, rows: Array) -> Envelope:
-    """Score each of `rows` by the refit that left it out. They are the table's, but may have gaps."""
-    _, tests, fits = zip(*refits.folds(), strict=True)
+def envelope(fit: Fit) -> Envelope:
+    """Score each row of the fit by the refit that left it out."""
+    rows, (_, tests, fits) = np.asarray(fit.rows), zip(*refits(fit), strict=True)
     scores = np.concatenate([scores_of(f, rows[test]) for f, test in zip(fits, tests, strict=True)])
     order = np.argsort(scores, kind="stable")
-    held, plan = np.concatenate(tests)[order], refits.plan
+    held, plan = np.concatenate(tests)[order], fit.plan
     yardstick = Yardstick(scores[order], plan.weights[held], plan.redundancy)
     return Envelope(list(fits), yardstick, held, float(np.median(np.sum(~np.isnan(rows), axis=1))))
 
-# %% ../../nbs/answers/03_alarms.ipynb #9dae1c2c
+# %% ../../nbs/answers/03_alarms.ipynb #a7296389
 _GROSS = 4.0  # robust standard deviations; at 3, skewed metabolites gave 12% alarms for a stated 5%
 _GROSS_ROWS = 40  # for so many rows; the largest of n exponential scores grows as log n
 _SUSPECTS = 0.25  # of the rows, of which at most about half may be outliers
@@ -120,42 +129,49 @@ def _suspicion(table: Array) -> Array:
     return suspicion
 
 
-def gross_rows(refits: Refits, rows: Array, found: Envelope) -> NDArray[np.bool_]:
-    """Which of `rows` are far beyond the rest, alone or together."""
+def gross_rows(fit: Fit, found: Envelope) -> NDArray[np.bool_]:
+    """Which rows of the fit are far beyond the rest, alone or together."""
+    rows = np.asarray(fit.rows)
     held, gross = found.yardstick.scores, np.zeros(len(rows), dtype=bool)
     low, middle, high = np.quantile(held, [0.2, 0.5, 0.8])
     spread = max(high - middle, (high - low) / 2, np.sqrt(1 / found.observed)) / ndtri(0.8)
     far = spread * (_GROSS + np.log(max(len(held) / _GROSS_ROWS, 1)))
     gross[found.rows] = held > middle + far
-    order = np.argsort(-_suspicion(refits.table), kind="stable")
+    order = np.argsort(-_suspicion(np.asarray(fit.table)), kind="stable")
     suspects, others = np.split(order, [int(_SUSPECTS * len(rows))])
-    if len(suspects) > 1 and (fitted := refits.on(np.sort(others))) is not None:
+    if len(suspects) > 1 and (fitted := fit.on(np.sort(others))) is not None:
         scores = scores_of(fitted, rows[suspects])
         gross[suspects] |= scores > max(middle, np.quantile(scores, 0.25)) + far
     return gross
 
-# %% ../../nbs/answers/03_alarms.ipynb #1ec63141
+# %% ../../nbs/answers/03_alarms.ipynb #ae833593
 _MOST_ROUNDS = 3  # the worst outliers can hide lesser ones, but more rounds would peel a heavy tail
 
 
-def _without_gross(
-    estimator: Any, X: Array, columns: Any, groups: Indices | None, index: Any
-) -> tuple[Indices, Calibration, Envelope]:
-    """The rows that are kept, the fit to them, and their held-out scores."""
-    kept = np.arange(len(X))
+def _without_gross(model: CovarianceEstimator, sample: Sample) -> tuple[Indices, Fit, Envelope]:
+    """The rows that are kept, the fit of `model` to them, and their held-out scores."""
+    kept = np.arange(len(sample.X))
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        rows = X if len(kept) == len(X) else X[kept]
-        units, dates = (None if each is None else each[kept] for each in (groups, index))
-        fit = calibration(estimator, rows, columns, units, dates)
-        if len(fit.used) < len(kept):
-            kept, rows = kept[fit.used], rows[fit.used]
-        found = envelope(fit.given, rows)
-        if not rounds_left or not (gross := gross_rows(fit.given, rows, found)).any():
+        fit = fit_model(model, sample if len(kept) == len(sample.X) else sample.take(kept))
+        kept, found = kept[fit.used], envelope(fit)
+        if not rounds_left or not (gross := gross_rows(fit, found)).any():
             break
-        if len(np.unique(fit.given.plan.units[~gross])) < FEWEST or _alike(rows[~gross]):
+        if len(np.unique(fit.plan.units[~gross])) < FEWEST or _alike(fit.rows[~gross]):
             break
         kept = kept[~gross]
     return kept, fit, found
+
+
+def _training_log_pvalues(sample: Sample, kept: Indices, fit: Fit, found: Envelope) -> Array:
+    """For the rows that were held out, by their ranks; for all others, as for new rows."""
+    X, held, logs = np.asarray(sample.X), kept[found.rows], np.zeros(len(sample.X))
+    logs[held] = found.yardstick.own_log_pvalues()
+    if len(others := np.setdiff1d(np.arange(len(X)), held)):
+        if sample.covariates is not None:
+            weights = np.bincount(kept, fit.plan.weights, len(X)).astype(float)
+            X = X - covariate_effects(replace(sample, weights=weights))
+        logs[others] = found.log_pvalues(X[others])
+    return logs
 
 
 def _alike(rows: Array) -> bool:
@@ -163,7 +179,7 @@ def _alike(rows: Array) -> bool:
     low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
     return bool(np.isnan(low).any() or np.array_equal(low, high))
 
-# %% ../../nbs/answers/03_alarms.ipynb #338dddc4
+# %% ../../nbs/answers/03_alarms.ipynb #9f4ae77e
 class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
     """Outlier detection by Mahalanobis distance, calibrated on held-out rows. Not in the paper.
 
@@ -184,7 +200,7 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
     pvalues_ : array of shape (n,)
         For each training row, from a fit that has not seen it.
     support_ : array of shape (n,)
-        False for the rows that were set aside, or had no observed value.
+        False for the rows that were set aside, or had no weight or no observed value.
     covariance_estimator_ : bmcov estimator
         Fitted to the other rows.
     offset_ : float
@@ -195,7 +211,10 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
     _columns: Any
     _envelope: Envelope
     _known: dict[bytes, float]
+    covariance_estimator_: CovarianceEstimator
     offset_: float
+    pvalues_: Array
+    support_: NDArray[np.bool_]
 
     def __init__(
         self, covariance_estimator: CovarianceEstimator | None = None, *, alpha: float = 0.05
@@ -203,7 +222,14 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
         self.covariance_estimator = covariance_estimator
         self.alpha = alpha
 
-    def fit(self, X: ArrayLike, y: object = None, groups: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Self:
         """Learn what ordinary rows look like.
 
         Parameters
@@ -213,26 +239,28 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
         y : ignored
         groups : array of shape (n,), optional
             Labels for rows that belong together. The p-values are then for rows of a new group.
+        sample_weight : array of shape (n,), optional
+            How relevant each row is, to the estimate and to the ranks. A row of weight zero is
+            judged as a new one.
+        covariates : array or frame of shape (n,) or (n, k), optional
+            As for `AdaptiveCovariance.fit`. A training row is judged without the effects of its
+            covariates. Any other row is taken to have the mean covariates, so remove its effects first.
         """
-        values = check_fit_data(self, X, allow_missing=get_tags(self).input_tags.allow_nan)
+        forget_fit(self)
+        model = unfitted(self.covariance_estimator)
+        sample = sample_for(model, X, groups, sample_weight, covariates, blocks=False)
+        record_columns(self, sample.X.shape[1], sample.names)
         if not isinstance(self.alpha, Real) or not 0 < self.alpha < 1:
             raise ValueError(f"alpha must be a number between 0 and 1, not {self.alpha!r}.")
-        numbers = check_groups(aligned(groups, X, "groups"), len(values))
         with one_task():
-            kept, fit, found = _without_gross(
-                self.covariance_estimator, values, self._columns, numbers, row_labels(X)
-            )
-            held, logs = kept[found.rows], np.zeros(len(values))
-            logs[held] = found.yardstick.own_log_pvalues()
-            if len(others := np.setdiff1d(np.arange(len(values)), held)):
-                logs[others] = found.log_pvalues(values[others])
-            if fit.mended is not None:
-                found = envelope(fit.mended, fit.mended.table)
-                fits = [each._replace(mean=fit.model.location_) for each in found.fits]
-                found = found._replace(fits=fits)
-        keys = digests(values)
+            kept, fit, found = _without_gross(model, sample)
+            logs = _training_log_pvalues(sample, kept, fit, found)
+            if fit.rotated:
+                found = envelope(fit.mended)
+                found = found._replace(fits=[each._replace(mean=fit.mean) for each in found.fits])
+        keys = digests(np.asarray(sample.X))
         self._envelope, self._known = found, dict(zip(keys, logs, strict=True))
-        self.covariance_estimator_, self.support_ = fit.model, np.isin(np.arange(len(logs)), kept)
+        self.covariance_estimator_, self.support_ = model, np.isin(np.arange(len(logs)), kept)
         self.offset_ = float(np.log(self.alpha))
         self.pvalues_ = np.exp([self._known[key] for key in keys])
         return self
@@ -261,6 +289,21 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Indices:
         """-1 for each row whose p-value is below `alpha`, and 1 for the others."""
         return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def summary(self) -> str:
+        """A few plain lines on the alarms, the rows left out and the covariance of the others."""
+        check_is_fitted(self)
+        level, held = np.exp(self.offset_), len(self._envelope.rows)
+        lines = {
+            "Alarms": f"Set for {100 * level:.3g}% of ordinary rows, by the scores of {counted(held, 'held-out row')}. "
+            f"{np.sum(self.pvalues_ < level):,} of the {len(self.pvalues_):,} training rows raise one."
+        }
+        if len(aside := np.flatnonzero(~self.support_)):
+            lines["Left out"] = (
+                f"{named('Row', aside)}: far beyond the rest, or with no weight or no value. "
+                "The lines below are about the others."
+            )
+        return Summary.of(self, lines | report_of(self.covariance_estimator_))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "pvalues_")

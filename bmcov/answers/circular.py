@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['circular_covariance']
 
-# %% ../../nbs/answers/05_complex.ipynb #7ac64865
+# %% ../../nbs/answers/05_complex.ipynb #e584f6fa
 from dataclasses import replace
 from typing import Any
 
@@ -16,16 +16,15 @@ from scipy.linalg import block_diag
 
 from ..adaptive.fit import AdaptiveFit, fit_adaptive
 from ..estimators.adaptive import AdaptiveCovariance
-from ..estimators.pipeline import Method
+from ..estimators.fit import Settings
+from ..inputs.sample import Sample
 from ..inputs.validation import check_table
 from ..rows.diagnosis import plan_rows
-from ..rows.lost import without_rounding
 from ..rows.plan import RowPlan
-from ..rows.prepare import Sample
 from ..rows.view import unit_length
 from ..spectra.spectrum import centre
+from ..spectra.table import AnyTable, DataTable
 from ..tables.arguments import Array
-from ..tables.columns import Table
 
 # %% ../../nbs/answers/05_complex.ipynb #7fef1113
 def _doubled(X: Array) -> Array:
@@ -51,7 +50,7 @@ def _doubled_plan(plan: RowPlan) -> RowPlan:
         patterns=None if plan.patterns is None else block_diag(plan.patterns, plan.patterns),
     )
 
-# %% ../../nbs/answers/05_complex.ipynb #2146264e
+# %% ../../nbs/answers/05_complex.ipynb #47f64f87
 def _with_doppler(X: Array, plan: RowPlan, rows: str) -> RowPlan:
     """`plan`, or that of a series if the rows make a stronger one once their turning is undone."""
     x, y = np.hsplit(unit_length(centre(X, plan.classes)[0].T).T, 2)
@@ -66,16 +65,16 @@ def _with_doppler(X: Array, plan: RowPlan, rows: str) -> RowPlan:
 class _Circular(AdaptiveCovariance):
     """The estimator for rows (x, y) whose law a quarter turn leaves as it is."""
 
-    def _method(self, sample: Sample) -> Method:
-        def fit(X: Table, plan: RowPlan, *_: object) -> AdaptiveFit:
-            X = np.asarray(X)
+    def _settings(self, sample: Sample) -> Settings:
+        def fit(table: AnyTable, plan: RowPlan, choice: None) -> AdaptiveFit:
+            X = np.asarray(plan.table(table).values)
             plan = plan if self.rows == "independent" else _with_doppler(X, plan, self.rows)
             found = fit_adaptive(_doubled(X), _doubled_plan(plan), self.standardize)
             return found._replace(trust=found.trust[: len(X)])
 
-        return Method(fit)
+        return Settings(fit)
 
-# %% ../../nbs/answers/05_complex.ipynb #1f93f33d
+# %% ../../nbs/answers/05_complex.ipynb #cba67be5
 def circular_covariance(Z: Any, model: object) -> NDArray[np.complex128]:
     """The estimate of E[z z^H] from an array or frame of complex rows, with `model`'s parameters."""
     if type(model) is not AdaptiveCovariance:
@@ -94,5 +93,8 @@ def circular_covariance(Z: Any, model: object) -> NDArray[np.complex128]:
     names = [f"{part} {name}" for part in ("Re", "Im") for name in frame.columns]
     rows, n = np.hstack([values.real, values.imag]), len(values)
     classes = None if model.assume_centered else np.arange(2 * n) // n
-    real = pd.DataFrame(without_rounding(_doubled(rows), classes)[:n], frame.index, names)
+    exact = DataTable(
+        _doubled(rows), classes
+    ).without_rounding()  # an identity may need the turns to show
+    real = pd.DataFrame(exact.values[:n], frame.index, names)
     return _hermitian(_Circular(**model.get_params()).fit(real).covariance_)

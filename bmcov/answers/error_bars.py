@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['least_variance', 'held_out_covariance', 'GLSResult', 'gls']
 
-# %% ../../nbs/answers/04_error_bars.ipynb #e060dfb2
+# %% ../../nbs/answers/04_error_bars.ipynb #15ea0414
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .held_out import Refits, calibration, unfitted
-from ..estimators.base import CovarianceEstimator
+from .held_out import refits, unfitted
+from ..estimators.base import CovarianceEstimator, fit_model, sample_for
+from ..estimators.fit import Fit
 from ..inputs.labels import by_variable
-from ..inputs.validation import aligned, as_table, check_fit_data, check_groups
+from ..inputs.validation import as_table
 from ..operators.operator import SpectralCovariance
-from ..rows.weights import row_labels
 from ..tables.arguments import Array
 from ..tables.limits import one_task
 from ..tables.report import counted, named
@@ -38,18 +38,18 @@ def least_variance(operator: SpectralCovariance, design: Array, labels: Any = No
         )
     return operator.root.solve(whitener @ (U / values @ Vt / lengths), transpose=True).T
 
-# %% ../../nbs/answers/04_error_bars.ipynb #5b5f2c30
-def held_out_covariance(refits: Refits, design: Array) -> Array:
+# %% ../../nbs/answers/04_error_bars.ipynb #ebbf579b
+def held_out_covariance(fit: Fit, design: Array) -> Array:
     """The (k, k) covariance of the errors that each refit's weights make on its held-out rows."""
-    plan, k = refits.plan, design.shape[1]
-    if (distinct := len({hash(row.tobytes()) for row in refits.table})) <= k:
+    table, plan, k = np.asarray(fit.table), fit.plan, design.shape[1]
+    if (distinct := len({hash(row.tobytes()) for row in table})) <= k:
         raise ValueError(
             f"Too few rows to calibrate: the covariance of {k} coefficients needs more than {k} "
             f"distinct rows of noise, and X has {distinct}."
         )
     total, weight = np.zeros((k, k)), 0.0
-    for train, test, (mean, operator) in refits.folds():
-        errors = (refits.table[test] - mean) @ least_variance(operator, design).T
+    for train, test, (mean, operator) in refits(fit):
+        errors = (table[test] - mean) @ least_variance(operator, design).T
         errors *= np.sqrt(plan.weights[test])[:, None]
         w = plan.weights[train]
         total += errors.T @ errors / (1 if plan.classes is None else 1 + w @ w / w.sum() ** 2)
@@ -101,7 +101,7 @@ class GLSResult:
             return pd.DataFrame(values, rows.index, names)
         return pd.Series(values, names, name=y.name) if isinstance(y, pd.Series) else values
 
-# %% ../../nbs/answers/04_error_bars.ipynb #6f0e6ea3
+# %% ../../nbs/answers/04_error_bars.ipynb #c9c5c69b
 def gls(
     X: ArrayLike,
     design: ArrayLike,
@@ -132,10 +132,9 @@ def gls(
     GLSResult
         With `weights`, `covariance` and `estimate(y)`.
     """
-    probe = unfitted(covariance_estimator)
-    table = as_table(X)
-    values = check_fit_data(probe, table, allow_missing=True)
-    (n, p), columns = values.shape, getattr(table, "columns", None)
+    model = unfitted(covariance_estimator)
+    sample = sample_for(model, X, groups, blocks=False)
+    p, columns = sample.X.shape[1], sample.names
     D = by_variable(design, columns, p, "design")
     if D.ndim > 2 or not 1 <= D[0].size <= p:
         raise ValueError(f"design must have from 1 to {p} columns, not shape {D.shape}.")
@@ -144,11 +143,10 @@ def gls(
     if not labelled and D.shape[1] == len(names := getattr(as_table(design), "columns", ())):
         frame.columns, labelled = names, True  # a frame of polars or Arrow
     with one_task():
-        numbers = check_groups(aligned(groups, X, "groups"), n)
-        fit = calibration(probe, values, columns, numbers, row_labels(X))
-        weights: Any = least_variance(fit.model.operator_, D, frame.columns)
-        covariance: Any = held_out_covariance(fit.mended or fit.given, D)
+        fit = fit_model(model, sample)
+        weights: Any = least_variance(fit.operator, D, frame.columns)
+        covariance: Any = held_out_covariance(fit.mended, D)
     if labelled or columns is not None:
         weights = pd.DataFrame(weights, frame.columns, frame.index if columns is None else columns)
         covariance = pd.DataFrame(covariance, frame.columns, frame.columns)
-    return GLSResult(weights, covariance, fit.model)
+    return GLSResult(weights, covariance, model)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['fills_between', 'AdaptiveImputer']
 
-# %% ../../nbs/answers/02_imputer.ipynb #19ef93a1
+# %% ../../nbs/answers/02_imputer.ipynb #aff61613
 from typing import Any, Self
 
 import numpy as np
@@ -14,31 +14,49 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .held_out import Refits, calibration, digests
-from ..estimators.base import CovarianceEstimator
-from ..gaps.fills import conditional
+from .held_out import digests, unfitted
+from ..estimators.base import CovarianceEstimator, fit_model, report_of, sample_for
+from ..estimators.fit import Fit
+from ..estimators.summary import Summary
+from ..gaps.fills import filled
 from ..inputs.labels import labelled_like
-from ..inputs.validation import aligned, check_fit_data, check_groups, check_new_data
+from bmcov.inputs.validation import (
+    check_new_data,
+    forget_fit,
+    record_columns,
+)
 from ..operators.pickles import PickleMixin
-from ..rows.weights import row_labels
+from ..rows.covariates import covariate_effects
 from ..tables.arguments import Array
 
-# %% ../../nbs/answers/02_imputer.ipynb #60e611c6
+# %% ../../nbs/answers/02_imputer.ipynb #83ed5a81
 _INTERLEAVED = 5  # so each row keeps its four nearest neighbours on either side
 
 
-def fills_between(refits: Refits, rows: Array) -> Array:
-    """The refits' table, with the gaps of `rows` filled again from the other rows around them."""
-    filled, turn = refits.table.copy(), np.arange(len(rows)) % _INTERLEAVED
+def fills_between(fit: Fit) -> Array:
+    """The rows of the fit, with their gaps filled from the other rows around them."""
+    rows = np.asarray(fit.rows)
+    once = fit.with_table(filled(fit.operator, fit.mean, rows), fit.plan)
+    twice, turn = np.array(once.table), np.arange(len(rows)) % _INTERLEAVED
     for test in (turn == k for k in np.unique(turn[np.isnan(rows).any(axis=1)])):
-        if (fitted := refits.on(np.flatnonzero(~test))) is not None:
-            change = conditional(
-                fitted.operator, rows[test] - fitted.mean, np.zeros(rows.shape[1])
-            )[0]
-            filled[test] = np.where(np.isnan(rows[test]), fitted.mean + change, rows[test])
-    return filled
+        if (fitted := once.on(np.flatnonzero(~test))) is not None:
+            twice[test] = filled(fitted.operator, fitted.mean, rows[test])
+    return twice
 
-# %% ../../nbs/answers/02_imputer.ipynb #32659629
+
+def _own_fills(fit: Fit) -> dict[bytes, Array]:
+    """By its digest, each training row whose time or covariates say more of its gaps."""
+    X, series = np.asarray(fit.sample.X), fit.plan.kind == "series"
+    if fit.sample.covariates is None and not series:
+        return {}
+    effects = 0 if fit.sample.covariates is None else covariate_effects(fit.sample)
+    guesses, missing = filled(fit.operator, fit.mean, X - effects), np.isnan(X)
+    if series:
+        guesses[fit.used] = fills_between(fit)
+    some = missing.any(axis=1) & ~missing.all(axis=1)
+    return dict(zip(digests(X[some]), np.where(missing, guesses + effects, X)[some], strict=True))
+
+# %% ../../nbs/answers/02_imputer.ipynb #602d7f7b
 class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fills each NaN with its expected value, given the rest of its row. Not in the paper.
 
@@ -65,17 +83,33 @@ class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, BaseE
     def __init__(self, covariance_estimator: CovarianceEstimator | None = None) -> None:
         self.covariance_estimator = covariance_estimator
 
-    def fit(self, X: ArrayLike, y: object = None, groups: ArrayLike | None = None) -> Self:
-        """Estimate the mean and covariance of the rows of `X`. `groups` is for the estimator's `fit`."""
-        values = check_fit_data(self, X, allow_missing=True)
-        numbers = check_groups(aligned(groups, X, "groups"), len(values))
-        model, used, refits, _ = calibration(
-            self.covariance_estimator, values, self._columns, numbers, row_labels(X)
-        )
-        self._known: dict[bytes, Array] = {}
-        if refits.plan.kind == "series" and np.isnan(rows := values[used]).any():
-            filled = fills_between(refits._replace(table=model._filled(rows)[0], blind=None), rows)
-            self._known = dict(zip(digests(rows), filled, strict=True))
+    def fit(
+        self,
+        X: ArrayLike,
+        y: object = None,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Self:
+        """Estimate the mean and covariance of the rows of `X`.
+
+        Parameters
+        ----------
+        X : array or frame of shape (n, p)
+        y : ignored
+        groups, sample_weight : array of shape (n,), optional
+            As for `AdaptiveCovariance.fit`.
+        covariates : array or frame of shape (n,) or (n, k), optional
+            As for `AdaptiveCovariance.fit`. The gaps of a training row are filled with the effects
+            of its own covariates. Any other row, and one with nothing observed, is taken to have
+            the mean covariates.
+        """
+        forget_fit(self)
+        model = unfitted(self.covariance_estimator)
+        sample = sample_for(model, X, groups, sample_weight, covariates, blocks=False)
+        record_columns(self, sample.X.shape[1], sample.names)
+        fit = fit_model(model, sample)
+        self._known = _own_fills(fit) if sample.gappy else {}
         self.covariance_estimator_ = model
         return self
 
@@ -83,10 +117,19 @@ class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, BaseE
         """A copy of `X` with its gaps filled."""
         check_is_fitted(self)
         rows = check_new_data(self, X, allow_missing=True)
-        filled = self.covariance_estimator_._filled(rows)[0]
+        model = self.covariance_estimator_
+        whole = filled(model.operator_, model.location_, rows)
         for i, key in enumerate(digests(rows) if self._known else []):
-            filled[i] = self._known.get(key, filled[i])
-        return labelled_like(X, filled)
+            whole[i] = self._known.get(key, whole[i])
+        return labelled_like(X, whole)
+
+    def summary(self) -> str:
+        """A few plain lines on how gaps are filled, and on the covariance behind that."""
+        check_is_fitted(self)
+        line = "Expected values, given the rest of the row."
+        if self._known:
+            line += " A training row's also use its place in a series, or its covariates."
+        return Summary.of(self, {"Fills": line} | report_of(self.covariance_estimator_))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "covariance_estimator_")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['covariances']
 
-# %% ../../nbs/answers/06_stacks.ipynb #4bd195c5
+# %% ../../nbs/answers/06_stacks.ipynb #60b98833
 import re
 import warnings
 from math import prod
@@ -18,7 +18,7 @@ from sklearn.base import clone
 
 from .circular import circular_covariance
 from .held_out import unfitted
-from ..estimators.base import CovarianceEstimator
+from ..estimators.base import CovarianceEstimator, check_parameters
 from ..inputs.validation import as_table
 from ..tables.arguments import DataWarning
 from ..tables.limits import one_task, require_room, track
@@ -80,7 +80,7 @@ def _warn_once(doubts: list[list[str]], places: list[Any]) -> None:
         vars(warning)["trials"] = [places[k] for k in said]
         warnings.warn(warning, stacklevel=3)
 
-# %% ../../nbs/answers/06_stacks.ipynb #12066791
+# %% ../../nbs/answers/06_stacks.ipynb #542edacd
 def covariances(
     X: Any,
     covariance_estimator: CovarianceEstimator | None = None,
@@ -118,7 +118,7 @@ def covariances(
     if not isinstance(rowvar, bool | np.bool_):
         raise ValueError(f"rowvar must be True or False, not {rowvar!r}.")
     model, (tables, shape) = unfitted(covariance_estimator), _tables(X, rowvar)
-    model._check_parameters()
+    check_parameters(model)
     p, parts = tables[0].shape[1], 1 + any(map(_is_complex, tables))
     require_room(
         (prod(shape) + parts) * parts * p**2,

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['log_probabilities', 'Calibration', 'calibrate', 'AdaptiveDiscriminant']
 
-# %% ../../nbs/discriminant/04_calibration.ipynb #836f7fd9
+# %% ../../nbs/discriminant/04_calibration.ipynb #37ded587
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -14,7 +15,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 from scipy.special import log_softmax, softmax
+from sklearn.utils import get_tags
 
+from ..adaptive.target import Verdict
 from .candidates import candidate_rules, row_distances
 from bmcov.discriminant.scores import (
     LinearDiscriminant,
@@ -24,14 +27,17 @@ from bmcov.discriminant.scores import (
     _fisher_directions,
 )
 from ..estimators.adaptive import AdaptiveCovariance
-from ..estimators.base import CovarianceEstimator
+from ..estimators.base import CovarianceEstimator, fit_model
+from ..estimators.fit import Fit
 from ..estimators.row_aware import RowAwareCovariance
-from ..inputs.validation import aligned, check_fit_data, check_groups
+from ..inputs.sample import Sample, make_sample
+from bmcov.inputs.validation import (
+    aligned,
+    check_groups,
+    forget_fit,
+    record_columns,
+)
 from ..operators.operator import SpectralCovariance
-from ..rows.diagnosis import plan_rows
-from ..rows.plan import RowPlan
-from ..rows.prepare import Sample
-from ..rows.weights import row_weights
 from ..tables.arguments import Array, Indices
 from ..tables.columns import Table, added
 
@@ -99,7 +105,7 @@ def calibrate(
     slopes, noise_rate = posterior.sum(axis=1) @ _SLOPES, posterior.sum(axis=(0, 2)) @ _NOISE_RATES
     return Calibration(slopes * units, posterior.sum(axis=(1, 2)), float(noise_rate))
 
-# %% ../../nbs/discriminant/04_calibration.ipynb #c6f35d2e
+# %% ../../nbs/discriminant/04_calibration.ipynb #680da433
 def _without_repeats(X: Table, classes: Indices, weights: Array) -> tuple[Indices, Array]:
     """The first of each set of equal rows of one class, and the set's total weight."""
     hashes = added(lambda block: np.array([hash(row.tobytes()) for row in block]), X)
@@ -110,42 +116,31 @@ def _without_repeats(X: Table, classes: Indices, weights: Array) -> tuple[Indice
     return np.unique(sets, return_index=True)[1], np.bincount(sets, weights).astype(float)
 
 
-def _fit_pooled(
-    pooled: CovarianceEstimator, sample: Sample, weights: Array, may_repeat: bool
-) -> tuple[Table, RowPlan]:
-    """Fit the covariance estimator. Return the rows that count, and their plan."""
-    X, classes, groups = sample.X, np.asarray(sample.classes), sample.groups
+def _fit_pooled(pooled: CovarianceEstimator, sample: Sample, may_repeat: bool) -> Fit:
+    """Fit the covariance estimator, with equal rows merged if it takes weights."""
+    classes, groups = np.asarray(sample.classes), sample.groups
     if groups is not None and len(set(zip(classes, groups, strict=True))) == classes.max() + 1:
         raise ValueError(
             "Each class lies within one group, so nothing can tell a difference between classes from "
             "one between groups. Calibration needs rows of one class in different groups."
         )
-    if not isinstance(pooled, RowAwareCovariance):
-        if np.ptp(weights):
-            raise ValueError(
-                f"{type(pooled).__name__} takes no sample_weight. Leave covariance_estimator at its default."
-            )
-        pooled._fit_checked(sample)
-        return X, plan_rows(X, classes, groups)
-    if may_repeat and groups is None and pooled.rows != "series" and pooled.halflife is None:
-        first, weights = _without_repeats(X, classes, weights)
-        X, classes = (X, classes) if len(first) == len(X) else (X[first], classes[first])
-    found = pooled._fit_checked(
-        Sample(X, classes, groups, weights if np.ptp(weights) else None, sample.names)
+    weights = np.ones(len(classes)) if sample.weights is None else sample.weights
+    timeless = (
+        isinstance(pooled, RowAwareCovariance)
+        and pooled.rows != "series"
+        and pooled.halflife is None
     )
-    assert found.rows is not None
-    used = found.attributes["groups_"] >= 0
-    return X if used.all() else X[used], found.rows.given
+    if may_repeat and groups is None and timeless:
+        first, weights = _without_repeats(sample.X, classes, weights)
+        sample = sample if len(first) == len(classes) else sample.take(first)
+    return fit_model(pooled, replace(sample, weights=weights if np.ptp(weights) else None))
 
 
-def _refit(
-    pooled: CovarianceEstimator, X: Table, plan: RowPlan, rows: Indices
-) -> SpectralCovariance:
-    """The estimate from some of the rows."""
-    sample = Sample(X[rows], (part := plan.subset(rows)).classes)
-    if isinstance(pooled, RowAwareCovariance):
-        return pooled._method(sample).refit(None)(np.asarray(sample.X), part)
-    return pooled._fit(sample._replace(X=np.asarray(sample.X))).operator
+def _refit(fit: Fit, rows: Indices) -> SpectralCovariance:
+    """The estimate from some of the rows. Neighbours are chosen afresh, and a target's weight is not."""
+    choice = fit.choice if isinstance(fit.choice, Verdict) else None
+    again = replace(fit, choice=choice).on(rows)
+    return fit.operator if again is None else again.operator
 
 # %% ../../nbs/discriminant/04_calibration.ipynb #3b1f47b4
 def _rule_directions(coef: Array, offsets: Array, priors: Array, covariance: Array) -> Array:
@@ -157,7 +152,7 @@ def _rule_directions(coef: Array, offsets: Array, priors: Array, covariance: Arr
     B = contrasts.T @ (V[:, keep] / np.sqrt(variances[keep]))
     return _fisher_directions(offsets, offsets @ B @ B.T, priors)
 
-# %% ../../nbs/discriminant/04_calibration.ipynb #5864aa82
+# %% ../../nbs/discriminant/04_calibration.ipynb #23acde08
 class AdaptiveDiscriminant(LinearDiscriminant):
     """Linear discriminant analysis, tuned and calibrated on held-out rows. Not in the paper.
 
@@ -214,29 +209,31 @@ class AdaptiveDiscriminant(LinearDiscriminant):
         sample_weight : array of shape (n,), optional
             How much each row counts. Only the ratios matter, and a zero leaves the row out.
         """
-        values, pooled = check_fit_data(self, X), self._unfitted_estimator()
-        values = values if pooled._reads_blocks else np.asarray(values)
-        n = len(values)
-        labels = _checked_labels(aligned(y, X, "y"), n)
-        groups = check_groups(aligned(groups, X, "groups"), n)
-        sample_weight = aligned(sample_weight, X, "sample_weight")
-        weights = np.ones(n) if sample_weight is None else np.asarray(row_weights(n, sample_weight))
-        if not (used := weights > 0).all():
-            values, labels, weights = values[used], labels[used], weights[used]
-            groups = None if groups is None else check_groups(groups[used], len(values))
-        distances = row_distances(values)
-        self.classes_, classes = _encode(labels, values, distances)
-        sample = Sample(values, classes, groups, None, self._columns)
-        values, plan = _fit_pooled(pooled, sample, weights, len(np.unique(distances)) < len(values))
+        forget_fit(self)
+        sample = make_sample(X, groups, sample_weight, blocks=True)
+        record_columns(self, sample.X.shape[1], sample.names)
+        labels, pooled = (
+            _checked_labels(aligned(y, X, "y"), len(sample.X)),
+            self._unfitted_estimator(),
+        )
+        if not get_tags(pooled).input_tags.sparse:
+            sample = replace(sample, X=np.asarray(sample.X))
+        if sample.weights is not None and not sample.weights.all():
+            used = np.flatnonzero(sample.weights)
+            sample, labels = sample.take(used), labels[used]
+            sample = replace(sample, groups=check_groups(sample.groups, len(used)))
+        distances = row_distances(sample.X)
+        self.classes_, classes = _encode(labels, sample.X, distances)
+        may_repeat = len(np.unique(distances)) < len(distances)
+        fit = _fit_pooled(pooled, replace(sample, classes=classes), may_repeat)
+        values, plan = fit.rows, fit.plan
         distances = distances if len(values) == len(distances) else row_distances(values)
         classes, total = np.asarray(plan.classes), plan.weights.sum()
         shares = np.bincount(classes, plan.weights) / total
         self.covariance_estimator_ = pooled
         self.priors_ = _checked_priors(self.priors, shares, self.classes_)
 
-        found = candidate_rules(
-            values, plan, pooled.operator_, partial(_refit, pooled, values, plan), distances
-        )
+        found = candidate_rules(values, plan, fit.operator, partial(_refit, fit), distances)
         worth = plan.weights[found.rows] * plan.effective_n / total
         slopes, posterior, noise_rate = calibrate(
             found.scores, classes[found.rows], worth, shares, found.prior

@@ -133,7 +133,7 @@ def _own_axes(C: SpectralCovariance, scale: Array, B: Array) -> Job[tuple[_Axes,
     axes = _Axes(C, scale, np.eye(C.rank) if H.factor is None else H.factor, H.before_factor())
     return axes, (yield _products, axes.rows, B)[0]
 
-# %% ../../nbs/discriminant/03_candidates.ipynb #a77c1349
+# %% ../../nbs/discriminant/03_candidates.ipynb #9f981b69
 Refit = Callable[[Indices], SpectralCovariance]
 
 
@@ -170,18 +170,25 @@ def _solved(
     return B, as_columns(rows).then(step, B, scale, deviation, *others)
 
 
+def _direct_rules(
+    sample: _Sample, operator: SpectralCovariance, more: Array
+) -> tuple[Array, Table]:
+    """What `_solved` returns, for an estimate that cannot be turned."""
+    B = np.vstack([sample.offsets, sample.denoised(sample.offsets), more])
+    diagonals = B / sample.scale**2, B / np.median(sample.scale) ** 2
+    return B, np.vstack([operator.solve(B.T).T, *diagonals])
+
+
 def _rules(
     X: Table, rows: Any, plan: RowPlan, sample: _Sample, operator: SpectralCovariance, more: Array
 ) -> Job[tuple[Array, Table]]:
     """What `_solved` returns, for any estimate. `rows` is `slice(None)` unless this is a fold."""
-    if operator.root.scale is None or operator.root.borrowed:
-        B = np.vstack([sample.offsets, sample.denoised(sample.offsets), more])
-        diagonals = B / sample.scale**2, B / np.median(sample.scale) ** 2
-        return B, np.vstack([operator.solve(B.T).T, *diagonals])
+    if not _can_be_turned(operator):
+        return _direct_rules(sample, operator, more)
     C, scaled = operator.inner, operator.inner is not operator
     C._require_invertible()
     scale = sample.scale if scaled else np.ones(X.shape[1])
-    if isinstance(rows, slice) and np.allclose(operator.root.scale / scale, 1):
+    if isinstance(rows, slice) and np.allclose(np.asarray(operator.root.scale) / scale, 1):
         axes, products = yield from _own_axes(C, scale, sample.offsets / scale)
     else:
         R = apply_to_columns(partial(_residuals, rows, plan), X, sample.means, scale)
@@ -223,7 +230,7 @@ def _folds(plan: RowPlan, distances: Array) -> list[Fold]:
     rounded = (distances / distances.max()).astype(np.float32)  # so that ties stay ties
     return plan.folds(FOLDS, rounded)
 
-# %% ../../nbs/discriminant/03_candidates.ipynb #18549c23
+# %% ../../nbs/discriminant/03_candidates.ipynb #ee368092
 class Candidates(NamedTuple):
     """M rules fitted to all rows, and the scores that their refits gave to N held-out rows."""
 
@@ -260,8 +267,10 @@ def _score_fold(
     if not sample.varies:
         return None
     z -= sample.means[np.searchsorted(present, seen)]
-    operator = operator if _can_be_turned(operator) else refit(train)
-    B, solved = yield from _rules(X, train, own, sample, operator, z)
+    if _can_be_turned(operator):
+        B, solved = yield from _rules(X, train, own, sample, operator, z)
+    else:  # the refit may be of a simpler kind, but must give the same rules
+        B, solved = _direct_rules(sample, refit(train), z)
     forms, _ = yield _scored, X[test] - sample.centre, B, solved
 
     plug = forms[..., :-1] - forms[..., -1:] / 2

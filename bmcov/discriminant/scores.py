@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['Rules', 'plug_in', 'LinearDiscriminant']
 
-# %% ../../nbs/discriminant/01_scores.ipynb #86b1ac1a
+# %% ../../nbs/discriminant/01_scores.ipynb #796abb25
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -23,12 +24,17 @@ from sklearn.base import (
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from ..estimators.base import CovarianceEstimator
+from ..estimators.base import CovarianceEstimator, fit_model, report_of
 from ..estimators.bm import BMCovariance
 from ..estimators.summary import Summary
-from ..inputs.validation import aligned, check_fit_data, check_groups, check_new_data
+from ..inputs.sample import make_sample
+from bmcov.inputs.validation import (
+    aligned,
+    check_new_data,
+    forget_fit,
+    record_columns,
+)
 from ..operators.pickles import PickleMixin
-from ..rows.prepare import Sample
 from ..tables.arguments import Array, Indices, real_vector
 from ..tables.columns import Table, added
 
@@ -103,7 +109,7 @@ def _fisher_directions(offsets: Array, solved: Array, priors: Array) -> Array:
     V = V[:, keep] * np.where(V[-1, keep] < 0, -1, 1)  # the last class lies on the positive side
     return np.asarray((root * solved).T @ V / np.sqrt(gamma[keep]))
 
-# %% ../../nbs/discriminant/01_scores.ipynb #a6334601
+# %% ../../nbs/discriminant/01_scores.ipynb #57a7ca17
 class LinearDiscriminant(
     PickleMixin, ClassNamePrefixFeaturesOutMixin, ClassifierMixin, TransformerMixin, BaseEstimator
 ):
@@ -156,15 +162,15 @@ class LinearDiscriminant(
 
     def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Fit to rows `X` with class labels `y`. `groups` goes to the covariance estimator."""
-        values = check_fit_data(self, X)
-        y, groups = aligned(y, X, "y"), aligned(groups, X, "groups")
-        pooled = self._unfitted_estimator()
-        self.classes_, classes = _encode(_checked_labels(y, len(values)), values)
+        forget_fit(self)
+        sample, pooled = make_sample(X, groups, blocks=True), self._unfitted_estimator()
+        record_columns(self, sample.X.shape[1], sample.names)
+        labels = _checked_labels(aligned(y, X, "y"), len(sample.X))
+        self.classes_, classes = _encode(labels, sample.X)
         self.priors_ = _checked_priors(
             self.priors, np.bincount(classes) / len(classes), self.classes_
         )
-        sample = Sample(values, classes, check_groups(groups, len(values)), None, self._columns)
-        self.means_ = pooled._fit_checked(sample).means
+        self.means_ = fit_model(pooled, replace(sample, classes=classes)).means
         self.covariance_estimator_ = pooled
 
         self.xbar_ = self.priors_ @ self.means_
@@ -175,7 +181,7 @@ class LinearDiscriminant(
         return self
 
     def _unfitted_estimator(self) -> CovarianceEstimator:
-        """A clone of the covariance estimator that knows the columns, and expects centred rows."""
+        """A clone of the covariance estimator."""
         chosen = self.covariance_estimator
         if chosen is not None and not isinstance(chosen, CovarianceEstimator):
             raise TypeError(
@@ -183,9 +189,6 @@ class LinearDiscriminant(
                 "For others, use scikit-learn's LinearDiscriminantAnalysis."
             )
         pooled: CovarianceEstimator = self._default_estimator() if chosen is None else clone(chosen)
-        for name in {"_columns", "n_features_in_", "feature_names_in_"} & vars(self).keys():
-            setattr(pooled, name, getattr(self, name))
-        pooled.location_ = np.zeros(self.n_features_in_)
         return pooled
 
     def _keep_rule(self, coef: Array, at_centre: Array) -> None:
@@ -251,7 +254,7 @@ class LinearDiscriminant(
     def summary(self) -> Summary:
         """A few plain lines on the classes, the rule and the pooled covariance."""
         check_is_fitted(self)
-        return Summary.of(self, self._findings() | self.covariance_estimator_._findings())
+        return Summary.of(self, self._findings() | report_of(self.covariance_estimator_))
 
     def _findings(self) -> dict[str, str]:
         return {

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AdaptiveCovariance', 'check_target']
 
-# %% ../../nbs/estimators/08_adaptive.ipynb #fcef0e6b
+# %% ../../nbs/estimators/08_adaptive.ipynb #2e1f6404
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -18,34 +18,37 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..adaptive.fit import AdaptiveFit, fit_adaptive
 from ..adaptive.target import Target, Verdict, describe_verdict, fit_target
-from .pipeline import Estimate, Method
+from .fit import Fit, Settings
 from .row_aware import RowAwareCovariance
 from ..gaps.draws import Draw, average
 from ..inputs.labels import by_variable
+from ..inputs.sample import Sample
 from ..inputs.validation import as_table
 from ..operators.operator import SpectralCovariance
 from ..operators.roots import Diagonal, Root
 from ..rows.plan import RowPlan
-from ..rows.prepare import Fit, Sample
+from ..rows.prepare import Fitter
 from ..spectra.spectrum import sample_spectrum
 from ..structure.operator import Triangular
 from ..tables.arguments import Array, Indices
 from ..tables.columns import as_columns
 from ..tables.limits import require_room
-from ..tables.report import named
+from ..tables.report import Report, named
 
-# %% ../../nbs/estimators/08_adaptive.ipynb #3fcef0f7
-def _average(fit: Fit, draws: Sequence[Draw], plan: RowPlan) -> SpectralCovariance:
+# %% ../../nbs/estimators/08_adaptive.ipynb #f7e1942d
+def _average(fit: Fitter, draws: Sequence[Draw], plan: RowPlan) -> SpectralCovariance:
     """One estimate from several completed tables, all of which follow the verdict on the last."""
     last = draws[-1].fit
-    fits = [*(fit(draw.table, plan, last.choice, None) for draw in draws[:-1]), last]
+    fits = [*(fit(draw.table, plan, last.choice) for draw in draws[:-1]), last]
     return average([each.operator.root.simplified(each.operator) for each in fits])
 
 
-def _unscaled(fit: AdaptiveFit) -> tuple[Array, dict[str, Any]]:
-    """The means before scaling, and what `sample_eigenvalues_` needs besides the operator."""
-    spectrum, scale = fit.spectrum, np.asarray(fit.scale)
-    return spectrum.means * scale, {"_unscaled_": (np.sqrt(spectrum.ell / spectrum.dof), scale)}
+def _sample_spectrum(fit: Fit) -> tuple[Array, Array | None]:
+    """The sample's eigenvalues; or, to spare a decomposition, its scaled columns', and the scales."""
+    source, fitted = fit.prepared.source, fit.fitted
+    if fit.prepared.table is source and not source.decomposed and isinstance(fitted, AdaptiveFit):
+        return fitted.spectrum.ell / fitted.spectrum.dof, fitted.scale
+    return source.spectrum.eigenvalues, None
 
 
 class AdaptiveCovariance(RowAwareCovariance):
@@ -91,6 +94,7 @@ class AdaptiveCovariance(RowAwareCovariance):
         Only with a `target`: the nats a variable that it earned on held-out rows; 0 if set aside.
     """
 
+    _spectrum_: tuple[Array, Array | None]
     _reads_blocks = True
 
     def __init__(
@@ -117,45 +121,37 @@ class AdaptiveCovariance(RowAwareCovariance):
         ):
             raise ValueError(f"standardize must be 'auto', True or False, not {choice!r}.")
 
-    def _method(self, sample: Sample) -> Method:
+    def _settings(self, sample: Sample) -> Settings:
+        standardize = self.standardize
         if self.target is None:
-            return Method(
-                lambda X, plan, _, spectrum: fit_adaptive(X, plan, self.standardize, spectrum),
-                narrow=True,
-                unscaled=_unscaled if self.standardize else None,
-            )
-        made: Verdict | None = getattr(self, "_verdict_", None)  # by the fit that refits follow
-        target = made.target if made else check_target(self.target, sample.X.shape[1], sample.names)
-        fit = partial(fit_target, target=target, standardize=self.standardize)
-        return Method(
-            lambda X, plan, choice, spectrum: fit(X, plan, choice or made, spectrum),
-            average=partial(_average, fit),
-        )
+            return Settings(lambda X, plan, _: fit_adaptive(X, plan, standardize), narrow=True)
+        target = check_target(self.target, sample.X.shape[1], sample.names)
+        fit = partial(fit_target, target=target, standardize=standardize)
+        return Settings(fit, average=partial(_average, fit))
 
-    def _fit(self, sample: Sample) -> Estimate:
-        found = super()._fit(sample)
-        scaled = found.operator.inner is not found.operator
-        attributes, report = found.attributes | {"standardized_": scaled}, found.report
-        if verdict := found.choice:
-            attributes |= {"target_gain_": verdict.gain, "_verdict_": verdict}
-            report = report | {"Target": describe_verdict(verdict)}
-            if verdict.nugget:
-                rank = int(np.count_nonzero(attributes["sample_eigenvalues_"]))
-                attributes |= {"standardized_": verdict.rescaled, "rank_": rank}
-                report |= {"Columns": "Whitened by the target for the fit, and mapped back."}
-        return found._replace(attributes=attributes, report=report)
+    def _describe(self, fit: Fit) -> tuple[dict[str, Any], Report]:
+        spectrum, scaled = _sample_spectrum(fit), fit.operator.inner is not fit.operator
+        attributes: dict[str, Any] = {"_spectrum_": spectrum, "standardized_": scaled}
+        if not isinstance(verdict := fit.choice, Verdict):
+            return attributes, {}
+        attributes["target_gain_"], lines = verdict.gain, {"Target": describe_verdict(verdict)}
+        if verdict.nugget:
+            attributes |= {
+                "standardized_": verdict.rescaled,
+                "rank_": fit.prepared.source.spectrum.rank,
+            }
+            lines["Columns"] = "Whitened by the target for the fit, and mapped back."
+        return attributes, lines
 
     @cached_property
-    def sample_eigenvalues_(self) -> Array:  # type: ignore[override]
+    def sample_eigenvalues_(self) -> Array:
         """Those of the sample covariance matrix, which the fit of a wide table does not need."""
-        vectors, (roots, scale) = self._fitted_operator().inner._vectors, vars(self)["_unscaled_"]
-        rows = np.diag(roots) @ as_columns(vectors).then(np.multiply, scale)
-        ell = sample_spectrum(rows, assume_centered=True).ell
-        return np.pad(ell, (0, len(scale) - len(ell)))
-
-    def __getstate__(self) -> dict[str, Any]:
-        known = {name: value for name, value in vars(self).items() if name == "sample_eigenvalues_"}
-        return super().__getstate__() | known
+        vectors = self._fitted_operator().inner._vectors
+        values, scale = self._spectrum_
+        if scale is not None:
+            rows = np.diag(np.sqrt(values)) @ as_columns(vectors).then(np.multiply, scale)
+            values = sample_spectrum(rows, assume_centered=True).ell
+        return np.pad(values, (0, vectors.shape[1] - len(values)))
 
 # %% ../../nbs/estimators/08_adaptive.ipynb #0b5ca620
 _ASYMMETRY = 1e-4  # in a correlation: single precision leaves less

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BMCovariance', 'cv_risk']
 
-# %% ../../nbs/estimators/05_bm.ipynb #31cf6bb8
+# %% ../../nbs/estimators/05_bm.ipynb #7713da4d
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .base import CovarianceEstimator
+from .base import CovarianceEstimator, fit_model
 from .doubts import contradiction
-from .pipeline import Estimate, Shrunk, estimate_by_formula
+from .fit import Estimate, Shrunk, estimate_by_formula
+from ..inputs.sample import Sample
 from ..inputs.validation import check_training_table
 from ..losses.paths import LOSSES
 from ..paper.bootstrap import DIVISORS, REFERENCES, bootstrap_criterion
 from ..paper.cross_validation import NothingToFit, Risk, RiskCurve, cv_criterion, minimise_risk
 from ..paper.shrinkage import bm_eigenvalues, check_kappa
-from ..rows.prepare import Sample
 from ..spectra.held_out import cv_among, hold_out
 from ..spectra.spectrum import SampleSpectrum, centre, sample_spectrum
 from ..tables.arguments import Array, Indices, real_vector, whole_number
@@ -53,7 +53,7 @@ def _check_bootstrap(reference: Any, n_bootstrap: int, divisor: str) -> None:
     if divisor not in ("auto", *DIVISORS):
         raise ValueError(f"bootstrap_divisor must be 'auto' or one of {DIVISORS}, not {divisor!r}.")
 
-# %% ../../nbs/estimators/05_bm.ipynb #5980b50f
+# %% ../../nbs/estimators/05_bm.ipynb #a46d1b44
 def _fitted_reference(reference: Any, X: Table, classes: Indices | None) -> Any:
     """The name, operator or matrix that the bootstrap treats as the truth."""
     if reference is None:
@@ -62,7 +62,7 @@ def _fitted_reference(reference: Any, X: Table, classes: Indices | None) -> Any:
         return reference
     estimator = clone(reference, safe=False)
     if isinstance(estimator, CovarianceEstimator):
-        return estimator._fit_checked(Sample(X, classes)).operator
+        return fit_model(estimator, Sample(X, classes)).operator
     rows = np.asarray(X)
     estimator.fit(centre(rows, classes)[0] if classes is not None and classes.any() else rows)
     if not hasattr(estimator, "covariance_"):
@@ -79,7 +79,7 @@ def _generator(seed: Any) -> np.random.Generator:
         seed = whole_number(seed, "random_state, if not None or a Generator,", minimum=0)
     return np.random.default_rng(seed)
 
-# %% ../../nbs/estimators/05_bm.ipynb #0caba0f4
+# %% ../../nbs/estimators/05_bm.ipynb #6ff7183c
 _NEARLY_ONE = 1 - 1e-6  # beyond it, the null space gets under a millionth of the mean variance
 
 
@@ -166,7 +166,7 @@ class BMCovariance(CovarianceEstimator):
         _check_bootstrap(self.reference, self.n_bootstrap, self.bootstrap_divisor)
 
     def _risk(self, sample: Sample, spectrum: SampleSpectrum, kept: Indices | None) -> Risk:
-        X, classes, groups = sample[:3]
+        X, classes, groups = sample.X, sample.classes, sample.groups
         if self.kappa == "cv":
             cv = self.cv if kept is None else cv_among(self.cv, X, classes, groups, kept)
             held = hold_out(spectrum, cv, sample.groups_among(kept))
@@ -194,7 +194,9 @@ class BMCovariance(CovarianceEstimator):
                     kappa, trouble = 0.0, f"{error} Using kappa = 0."
             values = bm_eigenvalues(spectrum.ell, spectrum.p, float(kappa), spectrum.dof)
             if curve is not None:
-                trouble = contradiction(sample.X, spectrum, values) or _at_the_end(kappa, spectrum)
+                trouble = contradiction(sample.table, spectrum, values) or _at_the_end(
+                    kappa, spectrum
+                )
             return values, {"kappa_": float(kappa), "risk_curve_": curve}, doubt(trouble)
 
         return estimate_by_formula(sample, shrink)

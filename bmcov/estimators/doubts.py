@@ -5,15 +5,15 @@
 # %% auto #0
 __all__ = ['contradiction']
 
-# %% ../../nbs/estimators/04_doubts.ipynb #e99a051d
+# %% ../../nbs/estimators/04_doubts.ipynb #051be314
 import numpy as np
 
 from ..rows.diagnosis import diagnose, make_plan
 from ..rows.plan import STRETCHES, RowPlan
 from ..spectra.held_out import hold_out_folds
 from ..spectra.spectrum import SampleSpectrum
+from ..spectra.table import DataTable
 from ..tables.arguments import Array
-from ..tables.columns import Table
 
 # %% ../../nbs/estimators/04_doubts.ipynb #91c5fe70
 _ENOUGH_HELD = 100  # rows; a fold of so many speaks for the others
@@ -38,20 +38,22 @@ def unevenness(spectrum: SampleSpectrum) -> float:
     low, high = np.quantile(leverage / slack, [0.2, 0.8])
     return float(high / max(low, np.finfo(float).eps))
 
-# %% ../../nbs/estimators/04_doubts.ipynb #a940855f
+# %% ../../nbs/estimators/04_doubts.ipynb #a7754179
 _TOO_SURE, _FAR_TOO_SURE = 2.0, 10.0
 _UNEVEN = 10.0  # about three times that of Student's t with 4 degrees of freedom
 _MANY_COPIES = 0.1  # as a share of the rows
 _LEAST_RANK = 8  # in fewer dimensions, rows look like copies by chance
 
 
-def contradiction(X: Table, spectrum: SampleSpectrum, eigenvalues: Array) -> str | None:
+def contradiction(table: DataTable, spectrum: SampleSpectrum, eigenvalues: Array) -> str | None:
     """The cause and size of the trouble, if held-out rows contradict these eigenvalues."""
     if spectrum.rank < _LEAST_RANK:
         return None
-    if spectrum.n < len(X):  # lost degrees of freedom were taken out, and these rows are left
-        X = spectrum.scores @ spectrum.vectors
-    plan = make_plan(found := diagnose(X, spectrum.classes, spectrum=spectrum))
+    if spectrum.n < len(
+        table.values
+    ):  # lost degrees of freedom were taken out, and these rows are left
+        table = DataTable(spectrum.scores @ spectrum.vectors)
+    plan = make_plan(found := diagnose(table, spectrum.classes))
     n, copies = spectrum.n, spectrum.n - int(plan.units.max()) - 1
     if plan.kind == "series":
         limit = _TOO_SURE

@@ -5,27 +5,27 @@
 # %% auto #0
 __all__ = ['QuESTCovariance', 'QISCovariance']
 
-# %% ../../nbs/estimators/06_nonlinear.ipynb #80fd5d64
+# %% ../../nbs/estimators/06_nonlinear.ipynb #9b06eb2f
 import warnings
 
 from sklearn.exceptions import ConvergenceWarning
 
 from .base import CovarianceEstimator
 from .doubts import contradiction
-from .pipeline import Estimate, Shrunk, estimate_by_formula
+from .fit import Estimate, Shrunk, estimate_by_formula
+from ..inputs.sample import Sample
 from ..ledoit_wolf.nonlinear import quest_shrinkage
 from ..ledoit_wolf.qis import qis_eigenvalues
-from ..rows.prepare import Sample
 from ..spectra.spectrum import SampleSpectrum
 from ..tables.arguments import Array
 from ..tables.report import Report, doubt
 
-# %% ../../nbs/estimators/06_nonlinear.ipynb #9e298a6c
+# %% ../../nbs/estimators/06_nonlinear.ipynb #5c7341dd
 def _doubts(sample: Sample, spectrum: SampleSpectrum, values: Array) -> Report:
     """What a formula for independent rows must admit about these."""
     grouped = sample.groups is not None and sample.groups.max() + 1 < len(sample.groups)
     return doubt(
-        contradiction(sample.X, spectrum, values),
+        contradiction(sample.table, spectrum, values),
         "groups is ignored: this method takes every row to be independent. "
         "AdaptiveCovariance and BMCovariance hold the rows of a group out together."
         * bool(grouped),

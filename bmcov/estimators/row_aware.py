@@ -5,36 +5,26 @@
 # %% auto #0
 __all__ = ['RowAwareCovariance']
 
-# %% ../../nbs/estimators/07_row_aware.ipynb #129828a5
-from typing import NamedTuple, Self
+# %% ../../nbs/estimators/07_row_aware.ipynb #45d90e76
+from dataclasses import replace
+from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .base import CovarianceEstimator
-from .pipeline import Estimate, Method, estimate_by_method
+from .base import CovarianceEstimator, fit_model, sample_for
+from .fit import Fit, Settings, fit_sample
+from .released import released_settings
 from ..gaps.observed import observed_density
-from ..inputs.labels import check_covariates
-from ..inputs.validation import aligned, check_fit_data, check_groups, check_new_data
-from ..operators.operator import SpectralCovariance
-from ..rows.plan import RowPlan
-from ..rows.prepare import Sample
-from ..rows.weights import date_order, row_weights
-from ..spectra.spectrum import SampleSpectrum
+from ..inputs.sample import Sample
+from bmcov.inputs.validation import (
+    check_new_data,
+    forget_fit,
+)
 from ..tables.arguments import Array
-from ..tables.columns import Table
+from ..tables.report import Report
 
-# %% ../../nbs/estimators/07_row_aware.ipynb #19801252
-class _Plain(NamedTuple):
-    """The result of a fit that makes no choice."""
-
-    operator: SpectralCovariance
-    choice: None = None
-    spread: None = None
-    trust: None = None
-
-# %% ../../nbs/estimators/07_row_aware.ipynb #60e85127
+# %% ../../nbs/estimators/07_row_aware.ipynb #8b6f5677
 class RowAwareCovariance(CovarianceEstimator):
     """What `AdaptiveCovariance` and `StructuredCovariance` share.
 
@@ -57,6 +47,7 @@ class RowAwareCovariance(CovarianceEstimator):
     rows: str
     halflife: float | None
     missing: str = "raise"
+    _plans_rows = True
 
     def fit(
         self,
@@ -88,17 +79,9 @@ class RowAwareCovariance(CovarianceEstimator):
             `score`, `mahalanobis` and `impute` take new rows to have those mean covariates, so
             remove the effects from them first. With `assume_centered` no intercept is added.
         """
-        values = check_fit_data(self, X, allow_missing=self._takes_gaps())
-        n = len(values)
-        classes = None if self.assume_centered else np.zeros(n, dtype=np.intp)
-        groups = aligned(groups, X, "groups")
-        weights = row_weights(n, aligned(sample_weight, X, "sample_weight"))
-        if self._takes_gaps() and (blank := np.isnan(values).all(axis=1)).any():
-            weights = row_weights(n, ~blank * (1.0 if weights is None else weights))
-        dates = None if self.halflife is None else date_order(X)
-        sample = Sample(values, classes, check_groups(groups, n), weights, self._columns, dates)
-        sample = sample._replace(covariates=check_covariates(covariates, X, n))
-        self.location_ = self._fit_checked(sample).means[0]
+        forget_fit(self)
+        self._takes_gaps()
+        fit_model(self, sample_for(self, X, groups, sample_weight, covariates))
         return self
 
     def _takes_gaps(self) -> bool:
@@ -106,24 +89,22 @@ class RowAwareCovariance(CovarianceEstimator):
             raise ValueError(f"missing must be 'raise' or 'estimate', not {self.missing!r}.")
         return self.missing == "estimate"
 
-    def _fit(self, sample: Sample) -> Estimate:
+    def _fit(self, sample: Sample) -> Fit:
         if not isinstance(self.rows, str) or self.rows not in ("auto", "independent", "series"):
             raise ValueError(f"rows must be 'auto', 'independent' or 'series', not {self.rows!r}.")
-        weights = row_weights(len(sample.X), sample.weights, self.halflife, dates=sample.dates)
-        method = self._method(sample)
-        return estimate_by_method(
-            sample._replace(weights=weights), self.rows, method, self._takes_gaps()
-        )
+        self._takes_gaps()
+        settings = released_settings(self, sample) or self._settings(sample)
+        fit = fit_sample(sample, settings._replace(rows=self.rows, halflife=self.halflife))
+        attributes, lines = self._describe(fit)
+        return replace(fit, attributes=fit.attributes | attributes, report=fit.report | lines)
 
-    def _method(self, sample: Sample) -> Method:
-        """How to fit prepared rows. One that makes no choice can be written as `_fit_rows`."""
-        return Method(lambda X, plan, _, spectrum: _Plain(self._fit_rows(X, plan, spectrum)))
-
-    def _fit_rows(
-        self, X: Table, plan: RowPlan, spectrum: SampleSpectrum | None = None
-    ) -> SpectralCovariance:
-        """The estimate for these rows. `spectrum`, if it is at hand, is `plan.spectrum(X)`."""
+    def _settings(self, sample: Sample) -> Settings:
+        """How to fit the prepared rows of this sample."""
         raise NotImplementedError
+
+    def _describe(self, fit: Fit) -> tuple[dict[str, Any], Report]:
+        """The estimator's own fitted attributes, and its own lines for `summary`."""
+        return {"sample_eigenvalues_": fit.prepared.source.spectrum.eigenvalues}, {}
 
     def _observed_density(self, X: ArrayLike) -> tuple[Array, Array]:
         operator = self._fitted_operator()

@@ -5,21 +5,22 @@
 # %% auto #0
 __all__ = ['checked_coordinates', 'StructuredCovariance']
 
-# %% ../../nbs/estimators/09_structured.ipynb #e74bf327
+# %% ../../nbs/estimators/09_structured.ipynb #7176e347
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..adaptive.fit import fit_adaptive
-from .pipeline import Estimate, Method
+from .fit import Fit, Settings
 from .row_aware import RowAwareCovariance
 from ..gaps.draws import Draw, average
+from ..inputs.sample import Sample
 from ..operators.operator import SpectralCovariance
 from ..rows.plan import RowPlan
-from ..rows.prepare import Sample
 from bmcov.structure.fit import (
     Choice,
     Setting,
@@ -32,6 +33,7 @@ from bmcov.structure.fit import (
 from ..structure.neighbours import LEARNED, Layout, nearest
 from ..tables.arguments import Array, real_array
 from ..tables.limits import require_room
+from ..tables.report import Report
 
 # %% ../../nbs/estimators/09_structured.ipynb #55d6775a
 _MOST_SEARCHED = 200_000
@@ -72,7 +74,7 @@ def _coefficients(operator: SpectralCovariance) -> sparse.csr_array:
     own = T.diagonal()
     return (sparse.diags_array(1 / own) @ (sparse.diags_array(own) - T)).tocsr().sorted_indices()
 
-# %% ../../nbs/estimators/09_structured.ipynb #1c1d742d
+# %% ../../nbs/estimators/09_structured.ipynb #f62f3ea4
 # Gaps filled without neighbours hide them, so the first sweep tries them in any case.
 _TRIAL = Choice(Setting(factors=0, strength=1), Verdict(0, 0, inflation=1, rows=0))
 
@@ -133,19 +135,15 @@ class StructuredCovariance(RowAwareCovariance):
         self.halflife = halflife
         self.missing = missing
 
-    def _method(self, sample: Sample) -> Method:
+    def _settings(self, sample: Sample) -> Settings:
         n, p = sample.X.shape
         _require_feasible(n, p, searched=self.coordinates is None)  # before any work is done
         layout = LEARNED
         if self.coordinates is not None:
             layout = nearest(checked_coordinates(self.coordinates, p, sample.names))
-        return Method(partial(fit_structured, layout=layout), _TRIAL, partial(_average, layout))
+        return Settings(partial(fit_structured, layout=layout), _TRIAL, partial(_average, layout))
 
-    def _fit(self, sample: Sample) -> Estimate:
-        found = super()._fit(sample)
-        neighbours = _coefficients(found.operator)
-        line = describe_choice(found.choice, neighbours.nnz / neighbours.shape[0])
-        return found._replace(
-            attributes=found.attributes | {"neighbours_": neighbours},
-            report=found.report | {"Neighbours": line},
-        )
+    def _describe(self, fit: Fit) -> tuple[dict[str, Any], Report]:
+        neighbours = _coefficients(fit.operator)
+        line = describe_choice(fit.choice, neighbours.nnz / neighbours.shape[0])
+        return super()._describe(fit)[0] | {"neighbours_": neighbours}, {"Neighbours": line}

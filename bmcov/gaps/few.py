@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['require_room_for_sweeps', 'Filled', 'fill_few']
 
-# %% ../../nbs/gaps/05_few.ipynb #83b59d83
+# %% ../../nbs/gaps/05_few.ipynb #7dd30824
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ import numpy as np
 from .draws import sweeps
 from .observed import Mask
 from .plan import first_fill, witness
+from ..inputs.sample import Sample
 from ..operators.operator import SpectralCovariance
 from ..rows.diagnosis import plan_rows
 from ..rows.plan import RowPlan
-from ..rows.prepare import Fit, Sample
+from ..rows.prepare import Fitter
 from ..rows.series import ENOUGH_ROWS
 from ..rows.view import FEW, PROBE
 from ..tables.arguments import Array, Indices
@@ -65,7 +66,7 @@ def require_room_for_sweeps(n: int, p: int) -> None:
         "Drop the rows or columns that have most gaps, or fill them beforehand.",
     )
 
-# %% ../../nbs/gaps/05_few.ipynb #96894c10
+# %% ../../nbs/gaps/05_few.ipynb #ff3c9abf
 class Filled(NamedTuple):
     """A completed table, and the `witness` that `prepare` asks for."""
 
@@ -73,7 +74,7 @@ class Filled(NamedTuple):
     witness: Array | None
 
 
-def fill_few(sample: Sample, missing: Mask, rows: str, fit: Fit, narrow: bool) -> Filled | None:
+def fill_few(sample: Sample, missing: Mask, rows: str, fit: Fitter, narrow: bool) -> Filled | None:
     """The sample with its gaps drawn once; None unless they are few.
 
     `narrow` says that `fit` takes any subset of the columns.
@@ -86,15 +87,17 @@ def fill_few(sample: Sample, missing: Mask, rows: str, fit: Fit, narrow: bool) -
     require_room(n * p, f"Filling a copy of {n:,} x {p:,} numbers", "Fill the gaps beforehand.")
 
     def refit(table: Array, plan: RowPlan) -> SpectralCovariance:
-        return fit(table, plan, None, None).operator
+        return fit(table, plan, None).operator
 
     X, classes = np.asarray(sample.X), None if sample.classes is None else sample.classes[i]
-    completion, own = first_fill(Sample(X[cells], classes, *sample[2:4]), rows, refit)
+    completion, own = first_fill(
+        Sample(X[cells], classes, sample.groups, sample.weights), rows, refit
+    )
     varies = np.ptp(completion.table, axis=0).any()
     seen = witness(completion, classes) if varies and len(i) == n else None
     if needs_sweeps and varies:
         plan = plan_rows(completion.table, classes, sample.groups, rows, sample.weights)
-        sweeps(completion, plan, own, lambda table: (fit(table, plan, None, None), refit))
+        sweeps(completion, plan, own, lambda table: (fit(table, plan, None), refit))
     table = X.copy()
     table[cells] = completion.table
     return Filled(table, seen)

@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['first_fill', 'witness']
 
-# %% ../../nbs/gaps/04_plan.ipynb #d79b06fb
+# %% ../../nbs/gaps/04_plan.ipynb #03f6d653
 from dataclasses import replace
 
 import numpy as np
 
 from .draws import Completion, Margins, Refit, margins, start
 from .observed import Mask
+from ..inputs.sample import Sample
 from ..rows.copies import TIGHT, comparable_rows
 from ..rows.diagnosis import plan_rows
-from ..rows.prepare import Sample
 from ..rows.view import FEW, PROBE, probe_columns
 from ..spectra.spectrum import sample_spectrum
 from ..tables.arguments import Array, Indices
@@ -35,7 +35,7 @@ def _first_twins(table: Array, missing: Mask) -> Indices:
         first[new] = np.where(close.any(axis=1), close.argmax(axis=1), first[new])
     return first
 
-# %% ../../nbs/gaps/04_plan.ipynb #7c10a5ec
+# %% ../../nbs/gaps/04_plan.ipynb #07b3c54b
 def _share_among_twins(completion: Completion) -> None:
     """Fill the gaps of each set of close rows with the same values."""
     table, missing = completion.table, completion.missing
@@ -49,7 +49,12 @@ def _share_among_twins(completion: Completion) -> None:
 
 def first_fill(sample: Sample, rows: str, fit: Refit) -> tuple[Completion, Margins]:
     """A completion of the sample, from which its plan can be found."""
-    X, (classes, groups, weights) = np.asarray(sample.X), sample[1:4]
+    X, classes, groups, weights = (
+        np.asarray(sample.X),
+        sample.classes,
+        sample.groups,
+        sample.weights,
+    )
     n, p = X.shape
     own = margins(X, np.ones(n) if weights is None else weights, centred=classes is None)
     X = np.where(np.isnan(X) & (own.variance == 0), own.mean, X)  # a constant column needs no draws

@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['LIMIT', 'DRIFT_LIMIT', 'Diagnosis', 'diagnose', 'make_plan', 'plan_rows']
 
-# %% ../../nbs/rows/10_diagnosis.ipynb #fbde1687
+# %% ../../nbs/rows/10_diagnosis.ipynb #375814c9
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +20,16 @@ from bmcov.rows.lost import (
     exact_loss,
     likely_loss,
     restored_spectrum,
-    rounding_loss,
     thinness,
 )
 from .plan import GAP_SHARE, RowPlan
 from .series import ENOUGH_ROWS, autocorrelation, dependence, drift, period, stop_band
 from .view import FALSE_ALARM, FEW, probe_columns, standard_view, unit_length
-from ..spectra.spectrum import SampleSpectrum, sample_spectrum
+from ..spectra.spectrum import SampleSpectrum
+from ..spectra.table import AnyTable, DataTable, data_table
 from ..tables.arguments import Array, Indices, renumbered
-from ..tables.columns import Table
 
-# %% ../../nbs/rows/10_diagnosis.ipynb #3399fd0e
+# %% ../../nbs/rows/10_diagnosis.ipynb #b2a45bdd
 class Diagnosis(NamedTuple):
     """What the tests found. Those that the user's word made needless keep their defaults."""
 
@@ -68,39 +66,31 @@ def _test_order(found: Diagnosis, sharp: SampleSpectrum, groups: Indices | None)
     return found._replace(dependence=abs(alike), stop_band=gaps, drift=wanders)
 
 
-def _facts(
-    X: Table, classes: Indices | None, witness: Array | None, spectrum: SampleSpectrum | None
-) -> Diagnosis:
-    """Only what the rank shows. If a probe has full rank, so has the table."""
-    decompose = partial(sample_spectrum, assume_centered=True, classes=classes)
-    view = spectrum or decompose(probe_columns(X))
-    if view.rank < view.dof and view.p < X.shape[1]:
-        view = decompose(X)
-    loss, copies = (
-        exact_loss(None, view if witness is None else decompose(witness)),
-        exact_copies(view),
-    )
-    if loss is None and view.rank < view.p:
-        loss = rounding_loss(X, classes)
-    return Diagnosis(view, loss, Twins(copies, copies, copies))
+def _facts(table: DataTable, probe: DataTable, witness: Array | None) -> Diagnosis:
+    """Only what the rank shows. If the probe has full rank, so has the table."""
+    view = probe.spectrum if probe.spectrum.rank == probe.spectrum.dof else table.spectrum
+    shown = view if witness is None else DataTable(witness, table.classes).spectrum
+    copies = exact_copies(view)
+    return Diagnosis(view, exact_loss(None, shown), Twins(copies, copies, copies))
 
 
 def diagnose(
-    X: Table,
+    X: AnyTable,
     classes: Indices | None,
     groups: Indices | None = None,
     rows: str = "auto",
     witness: Array | None = None,
-    spectrum: SampleSpectrum | None = None,
 ) -> Diagnosis:
-    """Test the rows of `X`. A `witness` shows its rank better, and its unweighted `spectrum` saves work."""
+    """Test the rows of `X`. If its gaps were filled, a `witness` shows its rank better."""
+    table = data_table(X, classes)
+    probe = probe_columns(table.values)
+    probed = table if probe.shape == table.values.shape else DataTable(probe, classes)
     if rows == "independent":
-        return _facts(X, classes, witness, spectrum)
-    each, probe = np.arange(len(X)), probe_columns(X)
-    view = sharp = standard_view(probe, classes, spectrum)
+        return _facts(table, probed, witness)
+    each = np.arange(len(probe))
+    view = sharp = standard_view(probed, classes)
     if not view.rank:  # the probe has missed all that varies
-        view = spectrum or sample_spectrum(X, assume_centered=True, classes=classes)
-        return Diagnosis(view, None, Twins(each, each, each))
+        return Diagnosis(table.spectrum, None, Twins(each, each, each))
     twins = find_twins(view, probe) if groups is None else Twins(each, each, each)
     if witness is not None:
         sharp = standard_view(probe := probe_columns(witness), classes)
@@ -130,7 +120,7 @@ def _unit_redundancy(rows: Array, units: Indices) -> float:
     rho = float(np.sum(sums**2) - np.sum(rows**2)) / max(pairs, 1)
     return min(1 + pairs / len(rows) * max(rho, 0) ** 2, len(rows) / len(sizes))
 
-# %% ../../nbs/rows/10_diagnosis.ipynb #0c3174e6
+# %% ../../nbs/rows/10_diagnosis.ipynb #112bd866
 LIMIT, DRIFT_LIMIT = -ndtri([FALSE_ALARM / 2, FEW * FALSE_ALARM / 2])
 
 
@@ -180,12 +170,11 @@ def make_plan(
 
 
 def plan_rows(
-    X: Table,
+    X: AnyTable,
     classes: Indices | None,
     groups: Indices | None = None,
     rows: str = "auto",
     weights: Array | None = None,
-    spectrum: SampleSpectrum | None = None,
 ) -> RowPlan:
-    """Both steps. `spectrum`, if it is at hand, is that of the unweighted rows."""
-    return make_plan(diagnose(X, classes, groups, rows, None, spectrum), groups, rows, weights)
+    """Both steps."""
+    return make_plan(diagnose(X, classes, groups, rows), groups, rows, weights)

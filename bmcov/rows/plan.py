@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Fold', 'GAP_SHARE', 'STRETCHES', 'RowPlan', 'hold_out_strangers']
 
-# %% ../../nbs/rows/09_plan.ipynb #5783233c
+# %% ../../nbs/rows/09_plan.ipynb #6a7a9564
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -26,9 +26,9 @@ from bmcov.spectra.spectrum import (
     SampleSpectrum,
     centre,
     centred,
-    sample_spectrum,
     unbiased_weights,
 )
+from ..spectra.table import AnyTable, DataTable, data_table
 from ..tables.arguments import Array, Indices, renumbered
 from ..tables.columns import Table
 
@@ -50,7 +50,7 @@ def _distance(time: Indices, marks: Indices) -> Indices:
     after = np.minimum(np.searchsorted(marks, time), len(marks) - 1)
     return np.asarray(np.minimum(np.abs(marks[after] - time), np.abs(time - marks[after - 1])))
 
-# %% ../../nbs/rows/09_plan.ipynb #f2572495
+# %% ../../nbs/rows/09_plan.ipynb #a4ab5cf6
 _TALL = 3  # rows a column, beyond which a shift of the mean says little of new directions
 GAP_SHARE = 0.1  # of the series: with one on each side, a refit still has most of the rows
 
@@ -129,9 +129,13 @@ class RowPlan:
         residuals = centred(X, self.classes, unbiased_weights(self.weights, self.classes))
         return residuals, self.dof
 
-    def spectrum(self, X: Table) -> SampleSpectrum:
-        """The decomposition of those residuals."""
-        return sample_spectrum(X, assume_centered=True, classes=self.classes, weights=self.weights)
+    def table(self, X: AnyTable) -> DataTable:
+        """`X` with the plan's classes and weights."""
+        return data_table(X, self.classes, self.weights)
+
+    def spectrum(self, X: AnyTable) -> SampleSpectrum:
+        """The decomposition of its residuals."""
+        return self.table(X).spectrum
 
     def subset(self, rows: Indices) -> Self:
         """The plan for those rows alone, eased where they are too few to be held out by it."""

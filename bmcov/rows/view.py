@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['PROBE', 'FALSE_ALARM', 'FEW', 'probe_columns', 'unit_length', 'standard_view', 'capped_rows']
 
-# %% ../../nbs/rows/02_view.ipynb #7fc4deb1
+# %% ../../nbs/rows/02_view.ipynb #3dcdb9f8
 import numpy as np
 
 from ..spectra.spectrum import SampleSpectrum, centre, rescaled_spectrum, sample_spectrum
+from ..spectra.table import AnyTable, data_table
 from ..tables.arguments import Array, Indices
 from ..tables.columns import Table
 
-# %% ../../nbs/rows/02_view.ipynb #d9554e0b
+# %% ../../nbs/rows/02_view.ipynb #9cef9a29
 PROBE = 256  # so many columns measure the correlation of two rows to 0.06
 
 
@@ -27,14 +28,14 @@ def unit_length(rows: Array) -> Array:
     return np.asarray(rows / np.where(lengths > 0, lengths, 1)[:, None])
 
 
-def standard_view(
-    probe: Array, classes: Indices | None, spectrum: SampleSpectrum | None = None
-) -> SampleSpectrum:
-    """The spectrum of the standardised `probe` of a table. The table's own `spectrum` may save work."""
-    tall = spectrum if spectrum and spectrum.rank == spectrum.p == probe.shape[1] else None
-    if view := tall and rescaled_spectrum(tall, np.sqrt(tall.basis**2 @ tall.ell)):
-        return view
-    columns = unit_length(centre(probe, classes)[0].T).T
+def standard_view(probe: AnyTable, classes: Indices | None) -> SampleSpectrum:
+    """The spectrum of the standardised `probe` of a table. That of a tall one follows from its own."""
+    table = data_table(probe, classes)
+    if table is probe and table.tall:
+        own = table.spectrum
+        if view := rescaled_spectrum(own, np.sqrt(own.basis**2 @ own.ell)):
+            return view
+    columns = unit_length(centre(np.asarray(table.values), classes)[0].T).T
     return sample_spectrum(columns, assume_centered=True, classes=classes)
 
 # %% ../../nbs/rows/02_view.ipynb #f55ba797

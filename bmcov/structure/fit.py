@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Setting', 'fit_setting', 'Verdict', 'Choice', 'inflated', 'fit_structured', 'describe_choice', 'fit_tables']
 
-# %% ../../nbs/structure/05_fit.ipynb #8708334a
+# %% ../../nbs/structure/05_fit.ipynb #175c7f38
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -20,12 +20,11 @@ from ..operators.operator import SpectralCovariance
 from ..operators.scaled import ScaledCovariance
 from ..rows.plan import Fold, RowPlan
 from ..rows.wild import trust
-from ..spectra.spectrum import SampleSpectrum
+from ..spectra.table import AnyTable
 from .neighbours import LEARNED, Layout
 from .operator import TriangularCovariance
 from .regressions import Regressions, prepare, principal_components
 from ..tables.arguments import Array
-from ..tables.columns import Table
 from ..tables.limits import one_task, track
 from ..tables.report import counted
 
@@ -215,7 +214,7 @@ class StructuredFit(NamedTuple):
 
 _BULK = 10  # times the median eigenvalue; up to here, sparing an eigenvalue costs some likelihood
 
-# %% ../../nbs/structure/05_fit.ipynb #18174d6d
+# %% ../../nbs/structure/05_fit.ipynb #70f6b627
 def inflated(fitted: TriangularCovariance, inflation: float) -> SpectralCovariance:
     """`fitted` with the bulk of its spectrum inflated, in the simplest form that holds it."""
     T, A = fitted.transform, fitted.inner
@@ -228,14 +227,13 @@ def inflated(fitted: TriangularCovariance, inflation: float) -> SpectralCovarian
 
 @one_task()
 def fit_structured(
-    table: Table,
+    table: AnyTable,
     plan: RowPlan,
     choice: Choice | None = None,
-    spectrum: SampleSpectrum | None = None,
     layout: Layout = LEARNED,
 ) -> StructuredFit:
-    """The structured estimate, by `choice` if one is given. `spectrum`, if at hand, is the plan's."""
-    X = np.asarray(table, dtype=np.float64)
+    """The structured estimate, by `choice` if one is given."""
+    X = np.asarray(plan.table(table).values, dtype=np.float64)
     folds = usable_folds(X, plan)
     if X.shape[1] == 1 or len(folds) < 2:
         choice = Choice(None, None)
@@ -245,7 +243,7 @@ def fit_structured(
         choice = Choice(best if tried.passed else None, tried)
     setting, verdict = choice
     if setting is None or verdict is None:
-        adaptive = fit_adaptive(table, plan, True, spectrum)
+        adaptive = fit_adaptive(table, plan)
         return StructuredFit(adaptive.operator, choice, adaptive.trust)
     fitted, trusted = fit_setting(X, plan, layout, setting)
     return StructuredFit(inflated(fitted, verdict.inflation), choice, trusted)

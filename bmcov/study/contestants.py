@@ -5,7 +5,7 @@ r"""Every estimator in the study, at every $\kappa$, from one decomposition of e
 # %% auto #0
 __all__ = ['Loss', 'KAPPA_GRID', 'EigenvalueRule']
 
-# %% ../../nbs/study/02_contestants.ipynb #2a28b4c3
+# %% ../../nbs/study/02_contestants.ipynb #054cde1d
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -17,6 +17,7 @@ from sklearn.base import clone
 
 from .. import losses as named_losses
 from ..adaptive.fit import fit_adaptive
+from ..inputs.sample import Sample
 from ..ledoit_wolf.linear import linear_eigenvalues
 from ..ledoit_wolf.nonlinear import QuESTShrinkage, quest_shrinkage
 from ..ledoit_wolf.qis import qis_eigenvalues
@@ -27,13 +28,13 @@ from ..paper.bootstrap import bootstrap_criterion, bootstrap_risks
 from ..paper.cross_validation import cv_criterion, first_minimum, minimise_risk
 from ..paper.shrinkage import bm_eigenvalues, spread_eigenvalues
 from ..rows.lost import exact_loss, restored_spectrum
-from ..rows.prepare import Sample, prepare
+from ..rows.prepare import prepare
 from ..spectra.held_out import WORTH_SAVING, HeldOut, leave_one_out
-from ..spectra.spectrum import SampleSpectrum, sample_spectrum
+from ..spectra.spectrum import SampleSpectrum
 from .scenarios import Scenario
 from ..tables.arguments import Array, real_array
 
-# %% ../../nbs/study/02_contestants.ipynb #9ed3a77a
+# %% ../../nbs/study/02_contestants.ipynb #1c01b9f9
 Loss = (
     Callable[[Array, Array], float] | None
 )  # a user's function, or None for the loss of that name
@@ -54,8 +55,12 @@ class _Sample:
         self.X = self.scenario.draw(self.seed, self.repetition)
 
     @cached_property
+    def checked(self) -> Sample:
+        return Sample(self.X, None)
+
+    @property
     def drawn(self) -> SampleSpectrum:
-        return sample_spectrum(self.X, assume_centered=True)
+        return self.checked.table.spectrum
 
     @cached_property
     def spectrum(self) -> SampleSpectrum:
@@ -233,12 +238,12 @@ def _bootstrapped(reference: str, divisor: str, sample: _Sample) -> _Estimate:
     estimate = _chosen(partial(_by_bootstrap, reference, divisor), sample)
     return estimate._replace(converged=reference == "nonsingular" or sample.quest.converged)
 
-# %% ../../nbs/study/02_contestants.ipynb #c832f905
+# %% ../../nbs/study/02_contestants.ipynb #dc0fe455
 def _adaptive(sample: _Sample) -> _Estimate:
-    X, plan = prepare(Sample(sample.X, None), sample.drawn)[:2]
-    if X is not sample.X:  # other rows have other eigenvectors
-        return _from_matrix(fit_adaptive(X, plan, standardize=False).operator, sample)
-    fit = fit_adaptive(X, plan, standardize=False, spectrum=sample.spectrum)
+    X, (table, plan) = sample.X, prepare(sample.checked)[:2]
+    fit = fit_adaptive(table, plan, standardize=False)
+    if fit.spectrum is not sample.spectrum:  # other rows have other eigenvectors
+        return _from_matrix(fit.operator, sample)
     exact = len(X) * sample.spectrum.rank < WORTH_SAVING
     if exact and plan.kind == "independent" and plan.units.max() + 1 == len(X):
         sample.held_out = fit.held_out
