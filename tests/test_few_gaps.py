@@ -25,7 +25,9 @@ def cells(monkeypatch):
     """The size of each table that is fitted."""
     sizes, fit = [], adaptive.fit_adaptive
     monkeypatch.setattr(
-        adaptive, "fit_adaptive", lambda X, *rest: sizes.append(np.prod(X.shape)) or fit(X, *rest)
+        adaptive,
+        "fit_adaptive",
+        lambda X, *rest: sizes.append(np.size(getattr(X, "values", X))) or fit(X, *rest),
     )
     return sizes
 

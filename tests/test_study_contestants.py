@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from bmcov import AdaptiveCovariance, BMCovariance, QISCovariance, QuESTCovariance, losses
 from bmcov.rows import plan
-from bmcov.spectra import held_out
+from bmcov.spectra import held_out, table
 from bmcov.study import (
     STRUCTURES,
     EigenvalueRule,
@@ -143,11 +143,11 @@ def test_shared_work_is_done_once_per_sample(monkeypatch):
         monkeypatch.setattr(module, name, lambda *a, **k: calls.update([name]) or original(*a, **k))
 
     shared = ["sample_spectrum", "leave_one_out", "quest_shrinkage", "bootstrap_risks"]
-    for name in shared:
+    for name in shared[1:]:
         count(name)
     count("leave_one_out", held_out)
     count("leave_one_out", plan)
-    count("sample_spectrum", plan)
+    count("sample_spectrum", table)
     run(Study(SMALL, list(contestants._BUILT_IN), repetitions=2, n_bootstrap=2))
     assert calls == dict.fromkeys(shared, 2) | {"bootstrap_risks": 6}  # three references
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Envelope', 'envelope', 'gross_rows', 'AdaptiveEnvelope']
 
-# %% ../../nbs/answers/03_alarms.ipynb #f2ea29b4
+# %% ../../nbs/answers/03_alarms.ipynb #ff552f28
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple, Self
@@ -30,6 +30,7 @@ from bmcov.inputs.validation import (
 )
 from ..operators.pickles import PickleMixin
 from ..rows.covariates import covariate_effects
+from ..rows.weights import row_weights
 from ..spectra.spectrum import sample_spectrum
 from ..tables.arguments import Array, Indices
 from ..tables.limits import one_task
@@ -144,7 +145,7 @@ def gross_rows(fit: Fit, found: Envelope) -> NDArray[np.bool_]:
         gross[suspects] |= scores > max(middle, np.quantile(scores, 0.25)) + far
     return gross
 
-# %% ../../nbs/answers/03_alarms.ipynb #ae833593
+# %% ../../nbs/answers/03_alarms.ipynb #0c27462d
 _MOST_ROUNDS = 3  # the worst outliers can hide lesser ones, but more rounds would peel a heavy tail
 
 
@@ -162,16 +163,16 @@ def _without_gross(model: CovarianceEstimator, sample: Sample) -> tuple[Indices,
     return kept, fit, found
 
 
-def _training_log_pvalues(sample: Sample, kept: Indices, fit: Fit, found: Envelope) -> Array:
-    """For the rows that were held out, by their ranks; for all others, as for new rows."""
-    X, held, logs = np.asarray(sample.X), kept[found.rows], np.zeros(len(sample.X))
-    logs[held] = found.yardstick.own_log_pvalues()
-    if len(others := np.setdiff1d(np.arange(len(X)), held)):
-        if sample.covariates is not None:
-            weights = np.bincount(kept, fit.plan.weights, len(X)).astype(float)
-            X = X - covariate_effects(replace(sample, weights=weights))
-        logs[others] = found.log_pvalues(X[others])
-    return logs
+def _less_effects(sample: Sample, kept: Indices, fit: Fit) -> tuple[Array, Array]:
+    """All rows less the effects that the kept ones show; and the mean at all rows' mean covariates."""
+    X = np.asarray(sample.X)
+    if sample.covariates is None:
+        return X, fit.mean
+    weights = np.zeros(len(X))
+    weights[kept] = fit.plan.weights
+    effects = covariate_effects(replace(sample, weights=weights))
+    given = row_weights(len(X), sample.weights, fit.settings.halflife, sample.dates)
+    return X - effects, fit.mean + np.average(effects, axis=0, weights=given)
 
 
 def _alike(rows: Array) -> bool:
@@ -179,7 +180,7 @@ def _alike(rows: Array) -> bool:
     low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
     return bool(np.isnan(low).any() or np.array_equal(low, high))
 
-# %% ../../nbs/answers/03_alarms.ipynb #9f4ae77e
+# %% ../../nbs/answers/03_alarms.ipynb #e11c7181
 class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
     """Outlier detection by Mahalanobis distance, calibrated on held-out rows. Not in the paper.
 
@@ -254,10 +255,14 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, BaseEstimator):
             raise ValueError(f"alpha must be a number between 0 and 1, not {self.alpha!r}.")
         with one_task():
             kept, fit, found = _without_gross(model, sample)
-            logs = _training_log_pvalues(sample, kept, fit, found)
+            rows, mean = _less_effects(sample, kept, fit)
+            held, logs = kept[found.rows], np.zeros(len(rows))
+            logs[held] = found.yardstick.own_log_pvalues()
+            if len(others := np.setdiff1d(np.arange(len(rows)), held)):
+                logs[others] = found.log_pvalues(rows[others])
             if fit.rotated:
                 found = envelope(fit.mended)
-                found = found._replace(fits=[each._replace(mean=fit.mean) for each in found.fits])
+                found = found._replace(fits=[each._replace(mean=mean) for each in found.fits])
         keys = digests(np.asarray(sample.X))
         self._envelope, self._known = found, dict(zip(keys, logs, strict=True))
         self.covariance_estimator_, self.support_ = model, np.isin(np.arange(len(logs)), kept)

@@ -6,10 +6,9 @@
 __all__ = ['Shrunk', 'Plain', 'Settings', 'Normal', 'Fit', 'describe_gaps', 'fit_sample', 'Estimate', 'estimate_by_formula',
            'as_fit']
 
-# %% ../../nbs/estimators/01_fit.ipynb #27786ef2
+# %% ../../nbs/estimators/01_fit.ipynb #4c81da65
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +33,7 @@ from ..rows.prepare import Fitted, Fitter, Prepared, describe_rows, prepare
 from ..rows.view import FEW
 from ..rows.weights import row_weights
 from ..spectra.spectrum import SampleSpectrum
-from ..spectra.table import AnyTable, data_table
+from ..spectra.table import AnyTable, data_table, remembered
 from ..tables.arguments import Array, Indices
 from ..tables.columns import Table
 from ..tables.report import Report, counted, doubt, merged, named
@@ -67,7 +66,7 @@ class Settings(NamedTuple):
         """A function from a table and its plan to the operator for this choice."""
         return lambda table, plan: self.fit(table, plan, choice).operator
 
-# %% ../../nbs/estimators/01_fit.ipynb #1d6b8c5d
+# %% ../../nbs/estimators/01_fit.ipynb #de9e7ced
 class Normal(NamedTuple):
     """A fitted mean and covariance."""
 
@@ -96,13 +95,13 @@ class Fit:
         """The mean row, if there is only one class."""
         return np.asarray(self.means[0])
 
-    @cached_property
+    @remembered
     def used(self) -> Indices:
         """The rows of the sample that have weight."""
         weights = self.sample.weights
         return np.arange(len(self.sample.X)) if weights is None else np.flatnonzero(weights)
 
-    @cached_property
+    @remembered
     def prepared(self) -> Prepared:
         return self.ready or prepare(self.sample)
 
@@ -111,7 +110,7 @@ class Fit:
         """How to hold rows out."""
         return self.prepared.given
 
-    @cached_property
+    @remembered
     def rows(self) -> Table:
         """The rows with their gaps, less the effects of any covariates."""
         X = self.sample.X
@@ -123,7 +122,7 @@ class Fit:
         """Whether the estimate came from fewer, rotated rows."""
         return bool(self.prepared.lost) or self.sample.covariates is not None
 
-    @cached_property
+    @remembered
     def table(self) -> Table:
         """The rows as the fit saw them: with no gaps, and no rounding errors in their identities."""
         ready = self.prepared
@@ -136,7 +135,7 @@ class Fit:
         classes = 0 if ready.given.classes is None else ready.given.classes
         return np.asarray(ready.table.values + ready.source.means[classes])  # mending centred them
 
-    @cached_property
+    @remembered
     def _redrawn(self) -> bool:
         return self.sample.gappy and not self.rotated and bool(np.isnan(self.rows).any())
 

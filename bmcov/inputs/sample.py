@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['Sample', 'check_weights', 'check_covariates', 'make_sample']
 
-# %% ../../nbs/inputs/03_sample.ipynb #0ad9f29b
+# %% ../../nbs/inputs/03_sample.ipynb #3dd465a9
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -16,12 +15,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .validation import aligned, check_groups, read_training_table
-from ..spectra.table import DataTable
+from ..spectra.table import DataTable, remembered
 from ..tables.arguments import Array, Indices, real_array, renumbered
 from ..tables.columns import Table
 from ..tables.limits import require_room
 
-# %% ../../nbs/inputs/03_sample.ipynb #2ff5d6b7
+# %% ../../nbs/inputs/03_sample.ipynb #210b5b1e
 @dataclass(frozen=True, eq=False)
 class Sample:
     """A checked table, and what its user has declared of it."""
@@ -34,12 +33,12 @@ class Sample:
     dates: pd.Index | None = None  # of the rows
     covariates: Array | None = None  # (n, k), to be regressed out
 
-    @cached_property
+    @remembered
     def table(self) -> DataTable:
         """The rows, without their weights."""
         return DataTable(self.X, self.classes)
 
-    @cached_property
+    @remembered
     def gappy(self) -> bool:
         """Whether any value is missing."""
         return isinstance(self.X, np.ndarray) and bool(np.isnan(self.X.min()))
