@@ -125,34 +125,38 @@ def _correction(profile: Profile, L: Array, fitted: Array) -> Array:
     change = patterns @ (kept * contrasts)
     return np.asarray((1 + np.abs(change)) ** np.sign(change))
 
-# %% ../../nbs/adaptive/03_smoothing.ipynb #40c278b4
+# %% ../../nbs/adaptive/03_smoothing.ipynb #790918aa
 _SMALLEST = 1e-13  # of the largest eigenvalue: some hundreds of times the rounding error
 
 
-def _to_eigenvalues(values: Array, spectrum: SampleSpectrum) -> Array:
-    """All p eigenvalues, in order, from those on the span and perhaps one for the null space."""
-    q, null = spectrum.rank, spectrum.p - spectrum.rank
-    if null and len(values) == q:
-        values = np.append(values, values.min() / null)
+def _to_eigenvalues(values: Array, q: int, p: int, unseen: float) -> Array:
+    """All p eigenvalues, in order, from the q on the span and perhaps one for the null space."""
+    if q < p and len(values) == q:
+        values = np.append(values, unseen * values.min())
     values = np.maximum(values, _SMALLEST * values.max())
-    if not null:
+    if q == p:
         return decreasing(values[:q])
-    counts = np.append(np.ones(q, dtype=np.intp), null)
+    counts = np.append(np.ones(q, dtype=np.intp), p - q)
     return np.repeat(decreasing(values, counts.astype(np.float64)), counts)
 
 
-def adaptive_eigenvalues(spectrum: SampleSpectrum, held_out: HeldOut | None = None) -> Array:
+def adaptive_eigenvalues(
+    spectrum: SampleSpectrum, held_out: HeldOut | None = None, constant: int | None = None
+) -> Array:
     """The p eigenvalues of `AdaptiveCovariance(standardize=False)`, in descending order.
 
-    `held_out` defaults to leave-one-out.
+    `held_out` defaults to leave-one-out. A caller that gives the number of `constant` columns
+    must add a floor, since an exact null space then gets next to nothing.
     """
     held = leave_one_out(spectrum) if held_out is None else held_out
-    profile = held_out_profile(held, spectrum.p)
+    p = max(spectrum.p - (constant or 0), spectrum.rank)
+    profile = held_out_profile(held, p)
     if not profile.ell.any():  # no refit varies, so nothing tells one direction from another
-        return np.full(spectrum.p, spectrum.ell.sum() / (spectrum.dof * spectrum.p))
+        return np.full(spectrum.p, spectrum.ell.sum() / (spectrum.dof * p))
     ell = spectrum.ell if profile.ell[-1] > 0 else np.append(spectrum.ell, 0)
     L, spike_factor = laplacian(profile), spectrum.dof / (spectrum.dof + 1)
     models = _models(profile, L, ell, _spike_counts(profile, L), spike_factor)
     fitted, values = _average(profile, *models)
     values *= _by_rank(_correction(profile, L, fitted), profile, len(ell))
-    return _to_eigenvalues(values, spectrum)
+    values = _to_eigenvalues(values, spectrum.rank, p, (constant is None) / spectrum.dof)
+    return np.append(values, np.full(spectrum.p - p, values[-1]))

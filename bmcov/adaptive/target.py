@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Target', 'Verdict', 'fit_target', 'describe_verdict']
 
-# %% ../../nbs/adaptive/08_target.ipynb #153fdf9a
+# %% ../../nbs/adaptive/08_target.ipynb #502cbe5d
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from scipy.optimize import minimize_scalar
 from .caution import column_margins
 from .fit import AdaptiveFit, fit_adaptive
 from .profile import by_direction, held_out_profile
-from .standardise import pooled
 from ..operators.operator import SpectralCovariance, rooted
 from ..operators.roots import Root
 from ..operators.scaled import Dense, coloured
@@ -24,7 +23,7 @@ from ..spectra.held_out import join_held_out, refit
 from ..spectra.spectrum import centre, sample_spectrum
 from ..spectra.table import AnyTable
 from ..tables.arguments import Array
-from ..tables.columns import Table, joined, lazily
+from ..tables.columns import Table, lazily
 
 # %% ../../nbs/adaptive/08_target.ipynb #2d90733e
 class Target(NamedTuple):
@@ -112,7 +111,7 @@ def _search(
         chosen, x = 0, best(0)[0]
     return chosen, float(np.exp(x))
 
-# %% ../../nbs/adaptive/08_target.ipynb #4abaa214
+# %% ../../nbs/adaptive/08_target.ipynb #3ec418aa
 class Verdict(NamedTuple):
     """What held-out rows made of a target."""
 
@@ -145,20 +144,15 @@ def _fit_white(turned: _Turned, plan: RowPlan, nugget: float) -> AdaptiveFit:
     return fit_adaptive(table, plan, False)
 
 
-_OPTIMISM = 3  # over n, as for the scales of a fit without a target
 _SETTINGS = 2
 
 
-def _rescaling(X: Array, plan: RowPlan, target: Target) -> tuple[Array, float, float, float]:
-    """D and its optimism, the typical floor as a share of the variance, and the share of ties."""
-    Z = lazily(X) / np.sqrt(target.variances)
-    own = column_margins(Z, plan)
-    squares = joined(lambda block: np.sum(block**2, axis=0), plan.residuals(Z)[0])
-    optimism = _OPTIMISM * pooled(squares, own.noise)[1] / plan.effective_n
-    scale = np.sqrt(own.variance + own.floor)
-    return scale, optimism, float(np.median(own.floor / own.variance)), own.tied
+def _rescaling(X: Array, plan: RowPlan, target: Target) -> tuple[Array, float, float]:
+    """D, its optimism, and the floor."""
+    own = column_margins(lazily(X) / np.sqrt(target.variances), plan)
+    return np.sqrt(own.variance), 2 * own.weight / plan.effective_n, own.floor
 
-# %% ../../nbs/adaptive/08_target.ipynb #d41b12da
+# %% ../../nbs/adaptive/08_target.ipynb #2f5cc0de
 def fit_target(
     X: AnyTable,
     plan: RowPlan,
@@ -171,15 +165,15 @@ def fit_target(
     aside = plain and _TargetFit(plain.operator, Verdict(target), plain.trust, plain.spread)
     if choice and aside:
         return aside
-    X, p, floor, tied = np.asarray(plan.table(X).values), target.root.p, 0.0, 0.0
+    X, p, floor = np.asarray(plan.table(X).values), target.root.p, 0.0
     scales = [(np.ones(p), 0.0)]
     if standardize:
-        scale, optimism, floor, tied = _rescaling(X, plan, target)
+        scale, optimism, floor = _rescaling(X, plan, target)
         scales.append((scale, optimism))
     turned = None
     if plain and aside:
         options = [(_turned(X, plan, target, D)._replace(axes=[]), cost) for D, cost in scales]
-        if not (found := _search(options, plan, plain.trust, floor * tied)):
+        if not (found := _search(options, plan, plain.trust, floor)):
             return aside
         choice, turned = Verdict(target, found[1], bool(found[0])), options[found[0]][0]
     assert choice and choice.nugget

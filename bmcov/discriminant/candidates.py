@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['Refit', 'FOLDS', 'row_distances', 'Candidates', 'candidate_rules']
 
-# %% ../../nbs/discriminant/03_candidates.ipynb #04c76023
+# %% ../../nbs/discriminant/03_candidates.ipynb #8c4df9a6
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..adaptive.standardise import column_moments, scale_from_moments
+from ..adaptive.standardise import pooled
 from .means import denoise
 from .scores import Rules, plug_in
 from ..operators.operator import SpectralCovariance
@@ -35,10 +35,7 @@ def _matrices(operator: SpectralCovariance, n: int) -> tuple[str, ...]:
         names += ["halfway to diagonal"] * (scaled or operator.shape[0] < n)
     return *names, "diagonal", "identity"
 
-# %% ../../nbs/discriminant/03_candidates.ipynb #db5f69e5
-_MOST_SHRINKAGE = 4
-
-
+# %% ../../nbs/discriminant/03_candidates.ipynb #c3a0a6fa
 class _Sample(NamedTuple):
     means: Array  # (K, p)
     shares: Array  # (K,) of the total weight
@@ -64,7 +61,7 @@ def _summed_up(
     rows: Any, classes: Indices, weights: Array | None, mixes: Array, block: Array
 ) -> Any:
     residuals, means = centre(block[rows], classes, weights)
-    return None, np.vstack([column_moments(residuals), means, mixes @ block])
+    return None, np.vstack([np.einsum("ij,ij->j", residuals, residuals), means, mixes @ block])
 
 
 def _describe(X: Table, rows: Any, plan: RowPlan, mixes: Array) -> Job[tuple[_Sample, Array]]:
@@ -78,7 +75,7 @@ def _describe(X: Table, rows: Any, plan: RowPlan, mixes: Array) -> Job[tuple[_Sa
     sizes = totals**2 / np.sum(by_unit.reshape(-1, K) ** 2, axis=0)
     dof = max(len(classes) - K, 1)
     plain, gaps = np.sqrt(moments[0] / dof), np.ptp(means, axis=0)
-    scale = np.maximum(scale_from_moments(moments, dof, plan.redundancy), plain / _MOST_SHRINKAGE)
+    scale = np.sqrt(pooled(plain**2, plan.worth)[0])
     scale = np.where((plain == 0) & (gaps > 0), gaps / np.sqrt(dof), scale)
     return _Sample(
         means.copy(), totals / totals.sum(), sizes, scale, bool(plain.any())

@@ -50,7 +50,7 @@ def _distance(time: Indices, marks: Indices) -> Indices:
     after = np.minimum(np.searchsorted(marks, time), len(marks) - 1)
     return np.asarray(np.minimum(np.abs(marks[after] - time), np.abs(time - marks[after - 1])))
 
-# %% ../../nbs/rows/09_plan.ipynb #a4ab5cf6
+# %% ../../nbs/rows/09_plan.ipynb #357dfb52
 _TALL = 3  # rows a column, beyond which a shift of the mean says little of new directions
 GAP_SHARE = 0.1  # of the series: with one on each side, a refit still has most of the rows
 
@@ -90,6 +90,11 @@ class RowPlan:
     def effective_n(self) -> float:
         """How many independent rows of equal weight the table is worth."""
         return self.count / self.redundancy
+
+    @property
+    def worth(self) -> float:
+        """How many independent degrees of freedom each column's variance rests on."""
+        return max(min(self.dof, self.count) / self.redundancy, 1)
 
     def folds(self, k: int, order: Array | Indices | None = None) -> list[Fold]:
         """At most k pairs (train, test), in which every test row is a stranger to the training rows.

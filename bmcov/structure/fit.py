@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['Setting', 'fit_setting', 'Verdict', 'Choice', 'inflated', 'fit_structured', 'describe_choice', 'fit_tables']
 
-# %% ../../nbs/structure/05_fit.ipynb #175c7f38
+# %% ../../nbs/structure/05_fit.ipynb #dead6d37
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..adaptive.caution import column_margins, mean_lift
+from ..adaptive.caution import column_margins
 from ..adaptive.fit import fit_adaptive
 from ..adaptive.profile import decreasing
 from ..gaps.draws import average
@@ -32,7 +32,7 @@ from ..tables.report import counted
 FACTORS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # one too few costs far more than a few too many
 STRENGTHS = (0, 0.1, 0.3, 1, 3, 10, 30, 100)
 
-# %% ../../nbs/structure/05_fit.ipynb #8833a533
+# %% ../../nbs/structure/05_fit.ipynb #1c34c472
 class Setting(NamedTuple):
     """How many principal components to remove, and how freely to regress on neighbours."""
 
@@ -44,7 +44,8 @@ def fit_setting(
     X: Array, plan: RowPlan, layout: Layout, setting: Setting
 ) -> tuple[TriangularCovariance, Array]:
     """The estimate for one setting, and the trust in each row."""
-    residuals, (_, floor, _, absurd, _) = np.asarray(plan.residuals(X)[0]), column_margins(X, plan)
+    residuals, margins = np.asarray(plan.residuals(X)[0]), column_margins(X, plan)
+    floor = margins.floor * margins.variance
     order = layout.order(residuals)
     data = prepare(residuals[:, order], plan.dof, plan.redundancy, floor[order], plan.count)
     regressions, back = (
@@ -52,7 +53,7 @@ def fit_setting(
         np.argsort(order),
     )
     T = regressions.transform(setting.strength)[0][back][:, back]
-    fit, lift = fit_adaptive((T @ X.T).T, plan, False), mean_lift(T.power(2) @ floor, absurd)
+    fit, lift = fit_adaptive((T @ X.T).T, plan, False), float(np.mean(T.power(2) @ floor))
     A = fit.operator._with_spectrum(
         fit.operator.span_eigenvalues + lift, fit.operator.null_eigenvalue + lift
     )
@@ -101,7 +102,7 @@ def held_out_loss(folds: list[Errors]) -> float:
     floor = max(_FLOOR * variances[0], np.finfo(float).tiny)
     return float(counts @ np.log(np.maximum(variances, floor)) / (2 * t) + log_d)
 
-# %% ../../nbs/structure/05_fit.ipynb #0a8d582c
+# %% ../../nbs/structure/05_fit.ipynb #bd97729b
 _SCORED = 512
 
 
@@ -115,7 +116,8 @@ def setting_loss(
         split = plan.split(X, *fold)
         order = layout.order(split.residuals)
         part = plan.subset(fold[0])
-        floor = column_margins(X[fold[0]], part).floor[order]
+        margins = column_margins(X[fold[0]], part)
+        floor = margins.floor * margins.variance[order]
         data.append(
             prepare(split.residuals[:, order], split.dof, plan.redundancy, floor, part.count)
         )

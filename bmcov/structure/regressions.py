@@ -62,7 +62,7 @@ def _moments(units: Array, targets: Indices, places: Indices) -> tuple[Array, Ar
     r[places == targets[:, None]] = 0  # empty slots
     return gram, r, fourth
 
-# %% ../../nbs/structure/04_regressions.ipynb #75fe42aa
+# %% ../../nbs/structure/04_regressions.ipynb #aa440667
 _ROUNDING = 1e-12  # a Gram matrix cannot resolve an eigenvalue below this share of its largest
 
 
@@ -96,7 +96,7 @@ def prepare(
     count: float | None = None,
 ) -> Prepared:
     """Scale the columns and find their principal components."""
-    scale = shrunk_scale(residuals, dof, redundancy, count)
+    scale = shrunk_scale(residuals, dof, min(dof, count or dof) / redundancy)
     scaled = residuals / scale
     trust = np.minimum(np.einsum("ij,ij->j", scaled, scaled) / dof, 1)
     components = principal_components(scaled)[0]
@@ -111,7 +111,7 @@ def prepare(
         count,
     )
 
-# %% ../../nbs/structure/04_regressions.ipynb #645ddfe9
+# %% ../../nbs/structure/04_regressions.ipynb #d968814a
 _DOUBTED = 0.5  # chance alone seldom halves the variance of an ordinary column
 
 
@@ -145,7 +145,9 @@ class Regressions:
         errors = unit_columns(errors.T)[0] * (own * np.sqrt(s))[:, None]
         errors /= np.maximum(1 - np.sum(F**2, axis=1), _ROUNDING**0.5)
         errors /= np.sqrt(np.clip(self.data.trust[self.targets] / _DOUBTED, _ROUNDING, 1))[:, None]
-        d = shrunk_scale(errors.T, self.dof, self.data.redundancy, self.data.worth)
+        d = shrunk_scale(
+            errors.T, self.dof, min(self.dof, self.data.worth or self.dof) / self.data.redundancy
+        )
         d = np.sqrt(d**2 + self.data.floor[self.targets])
         T.data /= np.repeat(d, np.diff(T.indptr))
         return T, d
