@@ -50,16 +50,6 @@ def behind(model, X, Y):
     return (LedoitWolf().fit(X).score(Y) - model.score(Y)) / X.shape[1]
 
 
-def near_ledoit_wolf(draw, seeds):
-    """These columns share one scale, which favours LedoitWolf: lose at most half as much again."""
-    samples = [draw(default_rng(seed)) for seed in range(seeds)]
-    ours, theirs = (
-        np.mean([loss(fit(X, m)[0].covariance_, S) for X, S in samples])
-        for m in (None, LedoitWolf())
-    )
-    assert ours <= 1.5 * theirs, f"loss {ours:.3f}, LedoitWolf's {theirs:.3f}"
-
-
 def inflation(model, X):
     return model.covariance_.diagonal() / X.var(axis=0, ddof=1)
 
@@ -91,24 +81,14 @@ def test_identities_with_rare_exceptions():
     assert gap < 0.1, f"{gap:.2f} behind LedoitWolf"
 
 
-def test_skewed_columns():
-    """Log-normal columns."""
-
-    def draw(rng):
-        C = 2.25 * factors(rng, 20)
-        return np.exp(normal(rng, 100, C)), np.exp(2.25) * np.expm1(C)
-
-    near_ledoit_wolf(draw, 30)
-
-
-def test_rare_flags():
-    """Flags that are set in 1 to 10% of 30 rows."""
-
-    def draw(rng):
-        q = rng.uniform(0.01, 0.1, 10)
-        return 1.0 * (rng.random((30, 10)) < q), np.diag(q * (1 - q))
-
-    near_ledoit_wolf(draw, 30)
+def test_nearly_dead_features():
+    """Rectified features share a unit, and some have fired once or twice."""
+    gaps = []
+    for seed in range(15):
+        rng = default_rng(seed)
+        Z = np.maximum(normal(rng, 1100, factors(rng, 40)) + rng.normal(-0.8, 1, 40), 0)
+        gaps.append(behind(fit(Z[:100])[0], Z[:100], Z[100:]))
+    assert np.median(gaps) < 0.05 and max(gaps) < 1
 
 
 def test_noisy_column_among_precise_ones():

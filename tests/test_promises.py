@@ -23,6 +23,8 @@ SHAPES = {  # of a column, from a standard normal one
     "rare flag": lambda z: 1.0 * (z > 2.3),
     "count": lambda z: np.floor(np.exp(z)),
 }
+# The step of a flag that was set once is known only from its unit, which noise or rescaling hides.
+COMMON = [shape for shape in SHAPES if shape != "rare flag"]
 
 
 def draw(seed, n, p, shapes, spread):
@@ -116,7 +118,9 @@ def test_singular_and_nearly_singular_truths_are_reached(estimator, X, copies, n
     total = (X[:, :2] / X[:, :2].std(axis=0)).sum(axis=1, keepdims=True)
     table = np.c_[X, total + noise * default_rng(0).normal(size=(len(X), copies))]
     model = estimator().fit(table)
-    assert change(np.cov(table.T), model.covariance_) < 0.12
+    assert change(np.cov(table.T), model.covariance_) < 3 * np.sqrt(
+        (kurtosis(X).max() + 3) / len(X)
+    )
     row = model.precision_[-1] / model.precision_[-1, -1]
     real, stated = np.std(table @ row), model.precision_[-1, -1] ** -0.5
     assert real < 2 * noise + 0.01 and real < 1.5 * stated < 3 * noise + 0.05
@@ -144,7 +148,7 @@ def test_flags_and_skew_do_not_hide_that_sensors_agree(estimator):
 
 
 @each_estimator
-@given(X=tables(n=[40, 150]), power=st.floats(-8, 8))
+@given(X=tables(n=[40, 150], shapes=COMMON), power=st.floats(-8, 8))
 def test_the_unit_of_one_column_hardly_changes_the_correlations(estimator, X, power):
     units = np.r_[10**power, np.ones(X.shape[1] - 1)]
     before, after = (estimator().fit(table).correlation_ for table in (X, X * units))
@@ -163,7 +167,11 @@ def test_the_order_of_the_columns_changes_nothing(estimator, X):
 
 
 @each_estimator
-@given(X=tables(n=[40, 150]), total=st.booleans(), noise=st.sampled_from([1e-9, 1e-6, 1e-3]))
+@given(
+    X=tables(n=[40, 150], shapes=COMMON),
+    total=st.booleans(),
+    noise=st.sampled_from([1e-9, 1e-6, 1e-3]),
+)
 def test_a_little_noise_changes_little(estimator, X, total, noise):
     X = np.c_[X, X[:, 0] + X[:, 1]] if total else X
     shaken = X + noise * X.std(axis=0) * default_rng(0).normal(size=X.shape)

@@ -101,7 +101,7 @@ def _scaled_back(
         scale *= variance_factors(variances * scale**2, variances * precisions, margins, whole)
     return ScaledCovariance(scale, SpectralCovariance(found.spectrum.lazy_basis, values))
 
-# %% ../../nbs/adaptive/07_fit.ipynb #f14fca92
+# %% ../../nbs/adaptive/07_fit.ipynb #c5796de6
 class AdaptiveFit(NamedTuple):
     """The estimate, and what it was made from: both are of the scaled columns, if they were."""
 
@@ -111,7 +111,7 @@ class AdaptiveFit(NamedTuple):
     trust: Array
     optimism: float = 0.0  # the share of the held-out variance that fitting the scales has hidden
     scale: Array | None = None  # by which the columns were divided
-    agreement: float = 0.0  # of the columns on one variance, which a constant one is given
+    agreement: float = 1.0  # of the columns on one variance, which a constant one is given
     choice: None = None  # there is none to make
 
     @property

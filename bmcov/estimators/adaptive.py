@@ -35,7 +35,7 @@ from ..tables.columns import as_columns
 from ..tables.limits import require_room
 from ..tables.report import Report, named
 
-# %% ../../nbs/estimators/08_adaptive.ipynb #f7e1942d
+# %% ../../nbs/estimators/08_adaptive.ipynb #38773804
 def _average(fit: Fitter, draws: Sequence[Draw], plan: RowPlan) -> SpectralCovariance:
     """One estimate from several completed tables, all of which follow the verdict on the last."""
     last = draws[-1].fit
@@ -62,9 +62,9 @@ class AdaptiveCovariance(RowAwareCovariance):
     Parameters
     ----------
     standardize : "auto", True or False
-        True and "auto" divide each column by what the others leave unexplained of it, pooled across
-        columns, and keep a floor under flags, counts and skewed columns. False does neither, is
-        quicker, and with `rows="independent"` is exactly orthogonally equivariant.
+        True and "auto" scale the columns for the fit, and keep each variance within three standard
+        errors of the sample's. False treats the columns as axes in one unit, is quicker, and with
+        `rows="independent"` is exactly orthogonally equivariant.
     assume_centered : bool
         Take the mean to be zero.
     rows : "auto", "independent" or "series"
@@ -72,7 +72,8 @@ class AdaptiveCovariance(RowAwareCovariance):
         time. "auto" looks for a series, replicates, lost degrees of freedom and wild rows.
         "independent" looks for none, and allows only for an exact loss of rank.
     halflife : float, optional
-        Halve a row's weight for every so many rows after it: by date, if a frame's index has dates.
+        Halve a row's weight for every so many rows after it. It counts rows, not days: dates in a
+        frame's index only put the rows in order.
     missing : "raise" or "estimate"
         "estimate" takes NaN for a value that was not observed, in `fit`, `score` and `mahalanobis`.
         The gaps must not depend on the values that they hide, as those below a detection limit

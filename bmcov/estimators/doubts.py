@@ -38,7 +38,7 @@ def unevenness(spectrum: SampleSpectrum) -> float:
     low, high = np.quantile(leverage / slack, [0.2, 0.8])
     return float(high / max(low, np.finfo(float).eps))
 
-# %% ../../nbs/estimators/04_doubts.ipynb #a7754179
+# %% ../../nbs/estimators/04_doubts.ipynb #24f814da
 _TOO_SURE, _FAR_TOO_SURE = 2.0, 10.0
 _UNEVEN = 10.0  # about three times that of Student's t with 4 degrees of freedom
 _MANY_COPIES = 0.1  # as a share of the rows
@@ -58,7 +58,7 @@ def contradiction(table: DataTable, spectrum: SampleSpectrum, eigenvalues: Array
     if plan.kind == "series":
         limit = _TOO_SURE
         cause = f"The {n} rows form a series, worth about {plan.effective_n:.0f} independent ones"
-    elif found.loss and found.loss.lost:
+    elif found.loss:
         return (
             f"The rows seem to have lost {found.loss.lost} degrees of freedom, though not exactly, as when "
             "confounds are regressed out and the result is rounded or ranked. If so, this estimate is far "

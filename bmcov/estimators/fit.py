@@ -268,7 +268,22 @@ def _fit_with_gaps(sample: Sample, settings: Settings) -> Fit:
     line = describe_gaps(int(np.count_nonzero(missing)), missing.size)
     return replace(fit, report=merged(fit.report, {"Gaps": line}))
 
-# %% ../../nbs/estimators/01_fit.ipynb #1c0ac52b
+# %% ../../nbs/estimators/01_fit.ipynb #74d06472
+_ABSURD = 250  # interquartile ranges for each root of a row; squared, that is 100,000 variances
+_MOST_ABSURD = 0.05  # of the rows, besides one
+
+
+def _sound_rows(sample: Sample) -> Array:
+    """For each row, from 1 down to 0 if it holds an absurd cell."""
+    n, wild = len(sample.X), sample.table.summary.wild
+    if wild is None or (sample.classes is not None and sample.classes.any()):
+        return np.ones(n)  # one class may well be far from the others
+    excess = np.minimum(wild.farthest / (_ABSURD * np.sqrt(n)), 1e3)
+    sound = 1 / (1 + excess**8)  # steep, or the cell's square would outgrow the discount
+    sound[sound > 0.99] = 1
+    return sound if np.sum(1 - sound) <= 1 + _MOST_ABSURD * n else np.ones(n)
+
+# %% ../../nbs/estimators/01_fit.ipynb #1acf873e
 def _weighty(sample: Sample) -> Sample:
     """The sample without its rows of weight zero."""
     classes, weights = sample.classes, sample.weights
@@ -281,13 +296,15 @@ def _weighty(sample: Sample) -> Sample:
     return sample.take(np.flatnonzero(weights))
 
 
-def _with_findings_on_rows(fit: Fit) -> Fit:
+def _with_findings_on_rows(fit: Fit, sound: Array) -> Fit:
     ready, groups = fit.prepared, np.full(len(fit.sample.X), -1)
     groups[fit.used] = fit.plan.units
     attributes = {"rows_": ready.plan.kind, "groups_": groups, "effective_n_": ready.effective_n}
     lines = {"Rows": describe_rows(ready.plan.kind, groups, ready.effective_n)}
-    trust = None if fit.fitted is None else fit.fitted.trust
-    if trust is not None and len(wild := fit.used[ready.kept[trust < 0.5]]):
+    doubted = sound < 0.5
+    if fit.fitted is not None and fit.fitted.trust is not None:
+        doubted[fit.used[ready.kept]] |= fit.fitted.trust < 0.5
+    if len(wild := np.flatnonzero(doubted)):
         lines["Discounted"] = (
             f"Lying further out than all the others together, {named('row', wild)} counted for little "
             "in the variances. If such rows are errors, or the start of a chain, drop them. If they will "
@@ -299,13 +316,15 @@ def _with_findings_on_rows(fit: Fit) -> Fit:
 
 def fit_sample(sample: Sample, settings: Settings) -> Fit:
     """The fit of one of bmcov's own estimators."""
-    if (
-        weights := row_weights(len(sample.X), sample.weights, settings.halflife, sample.dates)
-    ) is not None:
+    n, weights = len(sample.X), sample.weights
+    sound = np.ones(n) if settings.rows == "independent" else _sound_rows(sample)
+    if sound.min() < 1:
+        weights = sound if weights is None else sound * weights
+    if (weights := row_weights(n, weights, settings.halflife, sample.dates)) is not None:
         sample = replace(sample, weights=weights)
     used = _weighty(sample)
     fit = _fit_with_gaps(used, settings) if used.gappy else _fit_once(used, settings)
-    return _with_findings_on_rows(replace(fit, sample=sample))
+    return _with_findings_on_rows(replace(fit, sample=sample), sound)
 
 # %% ../../nbs/estimators/01_fit.ipynb #b2531cdf
 Shrunk = tuple[Array, dict[str, Any], Report]

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['RowAwareCovariance']
 
-# %% ../../nbs/estimators/07_row_aware.ipynb #45d90e76
+# %% ../../nbs/estimators/07_row_aware.ipynb #cc181138
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
@@ -22,9 +23,21 @@ from bmcov.inputs.validation import (
     forget_fit,
 )
 from ..tables.arguments import Array
-from ..tables.report import Report
+from ..tables.report import Report, doubt, merged, named
 
-# %% ../../nbs/estimators/07_row_aware.ipynb #8b6f5677
+# %% ../../nbs/estimators/07_row_aware.ipynb #0eb34ab6
+def _guesses(fit: Fit) -> Report:
+    """A warning if constant columns got a variance for which the others give no ground."""
+    constant = np.flatnonzero(fit.sample.table.summary.ranges == 0)
+    if not len(constant) or getattr(fit.fitted, "agreement", 1) > 0.5:
+        return {}
+    return doubt(
+        f"There is no variation in {named('column', constant, fit.sample.names)}, and the others "
+        "are not in one unit, so the small variance that covariance_ gives it is arbitrary. Alarms, "
+        "fills and gls take it to be constant. For any other use, drop it."
+    )
+
+# %% ../../nbs/estimators/07_row_aware.ipynb #21fc7053
 class RowAwareCovariance(CovarianceEstimator):
     """What `AdaptiveCovariance` and `StructuredCovariance` share.
 
@@ -96,7 +109,11 @@ class RowAwareCovariance(CovarianceEstimator):
         settings = released_settings(self, sample) or self._settings(sample)
         fit = fit_sample(sample, settings._replace(rows=self.rows, halflife=self.halflife))
         attributes, lines = self._describe(fit)
-        return replace(fit, attributes=fit.attributes | attributes, report=fit.report | lines)
+        return replace(
+            fit,
+            attributes=fit.attributes | attributes,
+            report=merged(fit.report, lines, _guesses(fit)),
+        )
 
     def _settings(self, sample: Sample) -> Settings:
         """How to fit the prepared rows of this sample."""

@@ -47,7 +47,7 @@ def describe_data(n: int | None, p: int, rank: int, lost: int) -> Report:
         data += f" Allowed for {counted(lost, 'degree')} of freedom lost before the fit, as by detrending."
     return {"Data": data, "Rows": "Taken to be independent."}
 
-# %% ../../nbs/estimators/02_summary.ipynb #d3258b5e
+# %% ../../nbs/estimators/02_summary.ipynb #0d9ce959
 def _spread(eigenvalues: Array) -> float:
     """The standard deviation of the eigenvalues over their mean."""
     return float(np.std(eigenvalues / (eigenvalues.mean() or 1)))
@@ -64,7 +64,7 @@ def describe_estimate(operator: SpectralCovariance, sample_spread: float | None)
         return {}
     scaled, values = operator.inner is not operator, operator.inner.eigenvalues
     findings = {
-        "Columns": "Divided by their standard deviations for the fit, and scaled back."
+        "Columns": "Brought to comparable scales for the fit, and scaled back."
         if scaled
         else "Not scaled: the estimate depends on their units."
     }
@@ -84,36 +84,37 @@ def describe_estimate(operator: SpectralCovariance, sample_spread: float | None)
         )
     return findings
 
-# %% ../../nbs/estimators/02_summary.ipynb #1c7c7912
-def _describe_wild(wild: WildCells, names: object) -> Report:
+# %% ../../nbs/estimators/02_summary.ipynb #b2ec305d
+def _describe_wild(wild: WildCells, names: object, discounted: bool) -> Report:
+    use = "Its row counted for little." if discounted else "It was used as it is."
     others = f" At least {wild.number - 1} more cells are as far out." * (wild.number > 1)
     return doubt(
         f"Row {wild.row}, {named('column', [wild.column], names)} holds {wild.value:.6g}, while half of that "
-        f"column lies between {wild.lower:.3g} and {wild.upper:.3g}.{others} It was used as it is. If it is "
+        f"column lies between {wild.lower:.3g} and {wild.upper:.3g}.{others} {use} If it is "
         "an error, correct it; if it marks a missing value, replace it by NaN and pass "
         "missing='estimate' to AdaptiveCovariance."
     )
 
 
-def suspects(X: AnyTable, names: object = None) -> Report:
+def suspects(X: AnyTable, names: object = None, discounted: bool = False) -> Report:
     """Lines on constant and sorted columns, and a warning of wild cells."""
     columns, report = (X if isinstance(X, DataTable) else DataTable(X)).summary, {}
     if len(constant := np.flatnonzero(columns.ranges == 0)):
         report["Constant"] = (
-            f"No variation in {named('column', constant, names)}. The variance given to such a column "
-            "is a guess, and makes it look safe and uncorrelated. Drop it if that matters."
+            f"No variation in {named('column', constant, names)}. Such a column is uncorrelated "
+            "with the others, and the variance that the estimate gives it is a guess."
         )
     if len(sorted_by := np.flatnonzero(columns.ordered)):
         report["Sorted"] = (
             f"The rows are in the order of {named('column', sorted_by, names)}. "
             "A row number or a date does not belong among the variables."
         )
-    return report | (_describe_wild(columns.wild, names) if columns.wild else {})
+    return report | (_describe_wild(columns.wild, names, discounted) if columns.wild else {})
 
-# %% ../../nbs/estimators/02_summary.ipynb #f5c345af
+# %% ../../nbs/estimators/02_summary.ipynb #bf5368fd
 def table_doubts(sample: Sample, report: Report) -> Report:
     """What is suspect in a sample, whichever estimator gave this report of it."""
-    found = suspects(sample.table, sample.names)
+    found = suspects(sample.table, sample.names, "Discounted" in report)
     return merged(
         doubt(
             "X looks like a covariance or correlation matrix, but each of its rows is taken for "

@@ -29,7 +29,7 @@ from ..spectra.spectrum import SampleSpectrum
 from ..spectra.table import AnyTable, DataTable, data_table
 from ..tables.arguments import Array, Indices, renumbered
 
-# %% ../../nbs/rows/10_diagnosis.ipynb #b2a45bdd
+# %% ../../nbs/rows/10_diagnosis.ipynb #f4e11e41
 class Diagnosis(NamedTuple):
     """What the tests found. Those that the user's word made needless keep their defaults."""
 
@@ -58,7 +58,7 @@ def _test_order(found: Diagnosis, sharp: SampleSpectrum, groups: Indices | None)
     runs, distinct = classes * view.n + named, np.unique(found.twins.tight, return_index=True)[1]
     order = _in_runs(runs, distinct)
     alike, wanders = dependence(view, order, runs), drift(view, order, runs)
-    if loss and loss.exact and loss.kept is not None:  # the loss itself sets neighbours apart
+    if loss and loss.exact:  # the loss itself sets neighbours apart
         view, runs = restored_spectrum(sharp, loss), runs[loss.kept]
         order = _in_runs(runs, np.arange(view.n))
         alike = max(alike, abs(dependence(view, order, runs)))

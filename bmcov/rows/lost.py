@@ -6,7 +6,6 @@
 __all__ = ['Loss', 'exact_loss', 'likely_loss', 'restored_rows', 'restored_spectrum', 'thinness']
 
 # %% ../../nbs/rows/04_lost.ipynb #27c6ade0
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,15 +37,15 @@ def _cliffs(spectrum: SampleSpectrum) -> tuple[Indices, Array]:
     found = unlikely & ((fall < _ROUNDING) | steep & few)
     return ranks[found], fall[found]
 
-# %% ../../nbs/rows/04_lost.ipynb #029ba6bc
+# %% ../../nbs/rows/04_lost.ipynb #93a3e71b
 class Loss(NamedTuple):
-    """How to mend a table: keep the span of `left`, and replace its rows by `mixing @ rows`."""
+    """How to mend a table: replace its centred rows, which lie along `left`, by `mixing @ rows`."""
 
     left: Array  # (n, rank)
     exact: bool  # whether the directions beyond it hold no more than rounding errors
-    lost: int = 0  # degrees of freedom
-    mixing: Array | None = None  # (rank, n); the new rows are independent, with mean zero
-    kept: Indices | None = None  # the old row that each new one resembles
+    lost: int  # degrees of freedom
+    mixing: Array  # (rank, n); the new rows are independent, with mean zero
+    kept: Indices  # the old row that each new one resembles
 
 
 def _rotation(basis: Array) -> tuple[Array, Indices]:
@@ -56,7 +55,7 @@ def _rotation(basis: Array) -> tuple[Array, Indices]:
     kept = np.sort(linalg.qr(basis.T * tilt, mode="r", pivoting=True)[1][:m]).astype(np.intp)
     return linalg.polar(basis[kept])[0] @ basis.T, kept
 
-# %% ../../nbs/rows/04_lost.ipynb #2b94e152
+# %% ../../nbs/rows/04_lost.ipynb #28408d56
 _LEAN = 3  # a loss wrongly allowed for costs a little likelihood, and one that is missed costs all
 
 
@@ -75,19 +74,17 @@ def _free_columns(spectrum: SampleSpectrum, rank: int) -> int:
 def _explained(
     spectrum: SampleSpectrum, rank: int, exact: bool, probe: Array | None
 ) -> Loss | None:
-    """What a cliff after this rank means; None if copies or constant columns account for it."""
+    """What a cliff after this rank means; None if copies or the columns account for it."""
     left, n, width, free = spectrum.left[:, :rank], spectrum.n, float(spectrum.p), 0
     if probe is not None and (width := _width(probe, spectrum)) < 2 * n:
         free = _free_columns(spectrum, rank)
     distinct = int(close_groups(left, TIGHT, FEW * spectrum.p).max()) + 1
     zero_row = spectrum.classes is None and np.abs(left).sum(axis=1).min() < _ROUNDING
     lost = distinct - zero_row - (n - spectrum.dof) - rank
-    if rank >= width or (lost <= 0 and spectrum.dof <= width):
+    if not 0 < lost <= min(rank, _LEAN * (width - rank)) or free > 1:
         return None
-    if 0 < lost <= min(rank, _LEAN * (width - rank)) and free <= 1:
-        mixing, kept = _rotation(left)
-        return Loss(left, exact, lost, mixing * np.sqrt(distinct / n), kept)  # copies add up
-    return Loss(left, exact) if exact and 0 < spectrum.rank - rank <= _PARTLY * rank else None
+    mixing, kept = _rotation(left)
+    return Loss(left, exact, lost, mixing * np.sqrt(distinct / n), kept)  # copies add up
 
 
 def exact_loss(X: Table | None, spectrum: SampleSpectrum) -> Loss | None:
@@ -98,7 +95,7 @@ def exact_loss(X: Table | None, spectrum: SampleSpectrum) -> Loss | None:
 
 
 def likely_loss(probe: Array, view: SampleSpectrum) -> Loss | None:
-    """The loss behind the first cliff that the rows or a rounded constraint can explain."""
+    """The loss behind the first cliff that the rows can explain."""
     for rank, fall in zip(*_cliffs(view), strict=True):
         tail = np.sort(np.sum(view.left[:, rank:] ** 2, axis=1))[::-1][: view.rank - rank]
         if fall >= _ROUNDING and 2 * tail.mean() > 1 + len(tail) / view.n:
@@ -107,26 +104,18 @@ def likely_loss(probe: Array, view: SampleSpectrum) -> Loss | None:
             return loss
     return None
 
-# %% ../../nbs/rows/04_lost.ipynb #cf073062
+# %% ../../nbs/rows/04_lost.ipynb #8010b849
 def restored_rows(X: Table, classes: Indices | None, loss: Loss) -> Table:
     """The mended table, centred."""
-    rows = centred(X, classes)
-    return loss.left @ (loss.left.T @ rows) if loss.mixing is None else loss.mixing @ rows
+    return loss.mixing @ centred(X, classes)
 
 
 def restored_spectrum(spectrum: SampleSpectrum, loss: Loss) -> SampleSpectrum:
     """The spectrum of the mended table, from the one in which the loss was found. It keeps the means."""
-    q = loss.left.shape[1]
-    cut = replace(
-        spectrum, ell=spectrum.ell[:q], stock=loss.left, turn=None, vectors=spectrum.vectors[:q]
-    )
-    if loss.mixing is None:
-        return cut
-    left = loss.mixing @ cut.left
+    q, left = loss.left.shape[1], loss.mixing @ loss.left
     factor = np.sum(left**2) / q
-    return replace(
-        cut, ell=factor * cut.ell, stock=left / np.sqrt(factor), dof=len(left), classes=None
-    )
+    ell, vectors = factor * spectrum.ell[:q], spectrum.vectors[:q]
+    return SampleSpectrum(ell, left / np.sqrt(factor), vectors, len(left), None, spectrum.means)
 
 # %% ../../nbs/rows/04_lost.ipynb #4a25b398
 def thinness(probe: Array, view: SampleSpectrum, distinct: int) -> float:

@@ -105,7 +105,7 @@ def describe_rows(kind: str, groups: Indices, effective_n: float) -> str:
         text += f" Worth about {effective_n:,.0f} independent rows of equal weight."
     return text.strip()
 
-# %% ../../nbs/rows/11_prepare.ipynb #730ca860
+# %% ../../nbs/rows/11_prepare.ipynb #a0f867c9
 def _mended(loss: Loss | None, classes: Indices | None, table: Table) -> Table:
     return table if loss is None else restored_rows(table, classes, loss)
 
@@ -127,7 +127,7 @@ def prepare(
     If gaps were filled, `witness` is a table that shows the relations among the rows better.
     Without `guess`, only an exact loss of rank counts as lost degrees of freedom.
     """
-    table = sample.table.without_rounding() if rows == "independent" else sample.table
+    table = sample.table.without_rounding()
     X, classes, groups, weights = table.values, sample.classes, sample.groups, sample.weights
     found = diagnose(table, classes, groups, rows, witness)
     if found.view.rank == 0:
@@ -137,13 +137,9 @@ def prepare(
     if not guess and found.loss and not found.loss.exact:
         found = found._replace(loss=None)
     plan = given = make_plan(found, groups, rows, weights)
-    loss, kept = found.loss, np.arange(len(X))
-    if loss and plan.kind == "series":  # nothing is rotated, and only rounding errors are cut off
-        loss = Loss(loss.left, True) if loss.exact else None
-    if loss and loss.kept is not None:
+    loss, kept = None if plan.kind == "series" else found.loss, np.arange(len(X))
+    if loss:
         plan, kept = _rotated_plan(plan, loss.kept), loss.kept
-    elif witness is not None or found.view.p < X.shape[1]:  # other columns may have other spans
-        loss = None
     mend, lost = partial(_mended, loss, classes), loss.lost if loss else 0
     means = len(X) - given.dof if lost else 0  # mending rotated these rows away too
     mended = plan.table(mend(X) if loss else table)
