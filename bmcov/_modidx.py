@@ -23,6 +23,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                         'bmcov.adaptive.caution._sorted_columns': ( 'adaptive/caution.html#_sorted_columns',
                                                                                     'bmcov/adaptive/caution.py'),
                                         'bmcov.adaptive.caution._steps': ('adaptive/caution.html#_steps', 'bmcov/adaptive/caution.py'),
+                                        'bmcov.adaptive.caution._strangers': ( 'adaptive/caution.html#_strangers',
+                                                                               'bmcov/adaptive/caution.py'),
                                         'bmcov.adaptive.caution._stride': ('adaptive/caution.html#_stride', 'bmcov/adaptive/caution.py'),
                                         'bmcov.adaptive.caution._typical_rows': ( 'adaptive/caution.html#_typical_rows',
                                                                                   'bmcov/adaptive/caution.py'),

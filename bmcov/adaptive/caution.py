@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['RESOLUTION', 'misfit', 'Margins', 'probe', 'column_margins', 'Scaling', 'standardised', 'column_scaling']
 
-# %% ../../nbs/adaptive/06_caution.ipynb #4d5009c1
+# %% ../../nbs/adaptive/06_caution.ipynb #e623b521
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -216,7 +217,7 @@ def column_margins(X: Table, plan: RowPlan) -> Margins:
     """The margins of `X`, in one pass."""
     return _margins(X, plan, probe(X), _Columns(*joined(partial(_read, plan, None), X)))
 
-# %% ../../nbs/adaptive/06_caution.ipynb #0c2b3e18
+# %% ../../nbs/adaptive/06_caution.ipynb #906b4800
 class Scaling(NamedTuple):
     """What to divide the columns by, and what to add to the eigenvalues afterwards."""
 
@@ -235,22 +236,33 @@ def standardised(table: Array, plan: RowPlan) -> tuple[Array, NDArray[np.bool_]]
     return residuals[:, varies] / lengths[varies], varies
 
 
+def _strangers(X: Table, plan: RowPlan) -> tuple[Indices, RowPlan]:
+    """The rows by which to find the unexplained shares, and their plan."""
+    (n, p), first = X.shape, np.unique(plan.units, return_index=True)[1]
+    if _stride(X) > 1:
+        return np.arange(n), plan
+    if plan.kind != "series" and plan.effective_n / 2 < len(first) < n:
+        plan, rows = replace(plan.subset(first := np.sort(first)), redundancy=1.0), first
+    else:
+        rows = np.arange(n)
+    if len(rows) <= ENOUGH_ROWS:
+        return rows, plan
+    some = _typical_rows(plan, max(ENOUGH_ROWS, 4 * p))
+    return rows[some], plan.subset(some)
+
+
 def _shares(X: Table, plan: RowPlan) -> tuple[Margins, Array, RowPlan]:
     """The margins, the share of each column that the others leave unexplained, and by which rows."""
-    some_columns, (n, p) = probe(X), X.shape
-    some = _typical_rows(plan, max(ENOUGH_ROWS, 4 * p)) if n > ENOUGH_ROWS else np.arange(n)
-    part = plan if len(some) == n else plan.subset(some)
-    (Z, varies), shares = standardised(some_columns[some], part), np.ones(p)
-    errors = (
-        error_map(Z, part.shares) if some_columns.shape[1] < p and part is plan and Z.size else None
-    )
+    some_columns, (some, part) = probe(X), _strangers(X, plan)
+    (Z, varies), shares = standardised(some_columns[some], part), np.ones(X.shape[1])
+    errors = error_map(Z, part.shares) if _stride(X) > 1 and Z.size else None
     lines = joined(partial(_read, plan, errors), X)
     margins = _margins(X, plan, some_columns, own := _Columns(*lines[:3]))
     if errors is not None:
         np.divide(lines[3], own.total, out=shares, where=own.total > 0)
-    elif some_columns.shape[1] == p and Z.size:
+    elif Z.size:
         shares[varies] = unexplained(Z, part.shares)
-    return margins, shares * part.dof / len(some), part
+    return margins, shares * max(part.dof, 1) / len(some), part
 
 
 def column_scaling(X: Table, plan: RowPlan) -> Scaling:

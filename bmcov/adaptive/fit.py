@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BOUND', 'variance_factors', 'fit_adaptive']
 
-# %% ../../nbs/adaptive/07_fit.ipynb #16bab9c6
+# %% ../../nbs/adaptive/07_fit.ipynb #cadec173
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from .smoothing import adaptive_eigenvalues
 from ..operators.operator import SpectralCovariance
 from ..operators.scaled import ScaledCovariance
 from ..rows.plan import RowPlan, hold_out_strangers
+from ..rows.view import FEW
 from ..rows.wild import ridge_distances, trust
 from ..spectra.held_out import HeldOut
 from ..spectra.spectrum import SampleSpectrum
@@ -29,7 +30,7 @@ from ..spectra.table import AnyTable
 from ..tables.arguments import Array
 from ..tables.columns import Table, joined
 
-# %% ../../nbs/adaptive/07_fit.ipynb #62d6e8b1
+# %% ../../nbs/adaptive/07_fit.ipynb #9916b854
 class _Measured(NamedTuple):
     """Steps 2 and 3."""
 
@@ -40,7 +41,8 @@ class _Measured(NamedTuple):
 
 def _trust_by_cells(X: Table, plan: RowPlan) -> Array:
     residuals = standardised(probe(X), plan)[0] / np.sqrt(plan.weights)[:, None]
-    return trust(np.median(np.square(residuals), axis=1)) if residuals.size else np.ones(len(X))
+    trusted = trust(np.median(np.square(residuals), axis=1))
+    return trusted if np.sum(1 - trusted) < FEW else np.ones(len(X))
 
 
 def _measured(spectrum: SampleSpectrum, plan: RowPlan, trusted: Array | None = None) -> _Measured:

@@ -268,20 +268,18 @@ def _fit_with_gaps(sample: Sample, settings: Settings) -> Fit:
     line = describe_gaps(int(np.count_nonzero(missing)), missing.size)
     return replace(fit, report=merged(fit.report, {"Gaps": line}))
 
-# %% ../../nbs/estimators/01_fit.ipynb #74d06472
+# %% ../../nbs/estimators/01_fit.ipynb #d8f3c7f8
 _ABSURD = 250  # interquartile ranges for each root of a row; squared, that is 100,000 variances
-_MOST_ABSURD = 0.05  # of the rows, besides one
 
 
 def _sound_rows(sample: Sample) -> Array:
-    """For each row, from 1 down to 0 if it holds an absurd cell."""
-    n, wild = len(sample.X), sample.table.summary.wild
-    if wild is None or (sample.classes is not None and sample.classes.any()):
-        return np.ones(n)  # one class may well be far from the others
-    excess = np.minimum(wild.farthest / (_ABSURD * np.sqrt(n)), 1e3)
-    sound = 1 / (1 + excess**8)  # steep, or the cell's square would outgrow the discount
-    sound[sound > 0.99] = 1
-    return sound if np.sum(1 - sound) <= 1 + _MOST_ABSURD * n else np.ones(n)
+    """For each row, 1; or less, down to 0, if it holds the table's one absurd cell."""
+    sound, wild = np.ones(len(sample.X)), sample.table.summary.wild
+    several_means = sample.classes is not None and sample.classes.any()  # they may be far apart
+    if wild and wild.number == 1 and not several_means:
+        excess = min(wild.distance / (_ABSURD * np.sqrt(len(sound))), 1e3)
+        sound[wild.row] = 1 / (1 + excess**8)  # steep, or the square would outgrow the discount
+    return sound
 
 # %% ../../nbs/estimators/01_fit.ipynb #1acf873e
 def _weighty(sample: Sample) -> Sample:

@@ -25,7 +25,7 @@ from bmcov.spectra.spectrum import (
 from ..tables.arguments import Array, Indices
 from ..tables.columns import Table, lazily, scan
 
-# %% ../../nbs/spectra/04_table.ipynb #d0abf8e5
+# %% ../../nbs/spectra/04_table.ipynb #754408ec
 _FAR = 100  # interquartile ranges: 135 standard deviations, if the column is normal
 _SETS = 10  # and so many rows are the fewest whose quartiles or order mean something
 
@@ -34,7 +34,7 @@ class WildCells(NamedTuple):
     """How many cells are wild, and the worst of them, with the quartiles of its column."""
 
     number: int
-    farthest: Array  # each row's greatest distance, in interquartile ranges
+    distance: float  # in interquartile ranges
     row: int
     column: int
     value: float
@@ -64,9 +64,9 @@ def _wild_cells(block: Array, whole: Array) -> WildCells | None:
         return None
     i, j = np.unravel_index(distance.argmax(), distance.shape)
     value = float(columns[i, j])
-    return WildCells(count, distance.max(axis=1), int(i), int(some[j]), value, lower[j], upper[j])
+    return WildCells(count, distance[i, j], int(i), int(some[j]), value, lower[j], upper[j])
 
-# %% ../../nbs/spectra/04_table.ipynb #bc3a2944
+# %% ../../nbs/spectra/04_table.ipynb #f926ac09
 class ColumnSummary(NamedTuple):
     """What the columns show, one by one. NaN is passed over, except in the means."""
 
@@ -103,9 +103,8 @@ def _summarise(X: Table, classes: Indices | None) -> ColumnSummary:
         if cells:
             wild.append(cells._replace(column=start + cells.column))
         start += width
-    if worst := max(wild, key=lambda cells: cells.farthest.max(), default=None):
-        farthest = np.max([cells.farthest for cells in wild], axis=0)
-        worst = worst._replace(number=sum(cells.number for cells in wild), farthest=farthest)
+    worst = max(wild, key=lambda cells: cells.distance, default=None)
+    worst = worst and worst._replace(number=sum(cells.number for cells in wild))
     return ColumnSummary(found[2:].copy(), found[0], found[1], worst)
 
 # %% ../../nbs/spectra/04_table.ipynb #e2b5cfea
