@@ -162,7 +162,7 @@ def _blocks(tables: list[Columns], starts: range) -> Iterator[list[Array]]:
     for start in starts:
         yield [_read(_part(table, slice(start, start + starts.step))) for table in tables]
 
-# %% ../../nbs/tables/04_columns.ipynb #940ae996
+# %% ../../nbs/tables/04_columns.ipynb #2f51218f
 def _scan_chunk(
     function: Any, add: Any, outlines: list[Columns], beside: list[Any], *sources: Any
 ) -> _Result:
@@ -201,6 +201,8 @@ def scan(
     p = lazy[0].shape[1]
     rows = max(max(table.rows, table.source.shape[0]) for table in lazy)
     starts = range(0, p, block_width(rows))
+    if len(starts) == 1 and all(type(table) is np.ndarray for table in tables):  # nothing to read
+        return _merge([function(*[np.asarray(table, float) for table in tables])], p, add)
     results = (function(*blocks) for blocks in _blocks(lazy, starts))
     return _merge(track(results, label, len(starts)) if label else results, p, add)
 
