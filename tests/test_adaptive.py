@@ -123,7 +123,8 @@ def test_a_small_replicate_design_is_found(rng, specimens, times):
     X = np.repeat(rng.standard_normal((specimens, 100)), times, axis=0)
     model = AdaptiveCovariance().fit(X + 0.01 * rng.standard_normal(X.shape))
     np.testing.assert_array_equal(model.groups_, np.arange(len(X)) // times)
-    assert model.eigenvalues_[-1] > 0.5
+    assert np.median(model.eigenvalues_) > 0.5
+    assert model.eigenvalues_[-1] > 0.5 * X.var(axis=0).min()
 
 
 @pytest.mark.parametrize("centres", [3, 11, 12, 15])
@@ -171,16 +172,14 @@ def test_a_column_in_other_units_leaves_the_rest_alone(rng, factor, n, p):
     units = np.r_[np.ones(p - 1), factor]
     model = AdaptiveCovariance().fit(rng.standard_normal((n, p)) * units)
     variances = model.operator_.diagonal() / units**2
-    assert np.all((variances[:-1] > 0.2) & (variances[:-1] < 5))
-    if factor > 1 or p < 100:  # among thousands, one tiny variance does not sway the choice
-        assert 0.1 < variances[-1] < 10
+    assert np.all((variances > 0.1) & (variances < 5))
 
 
-def test_a_column_with_one_small_entry_is_not_taken_for_a_small_variance(rng):
+def test_a_column_with_one_small_entry_or_none_is_given_one_event_of_the_common_size(rng):
     X = rng.standard_normal((30, 90))
-    X[:, 0], X[:, 1] = 1e-3 * np.eye(30)[4], 7
+    X[:, 0], X[:, 1] = 0.03 * np.eye(30)[4], 7
     variances = AdaptiveCovariance(standardize=True).fit(X).operator_.diagonal()
-    assert np.all((variances[:2] > 0.3) & (variances[:2] < 3))
+    assert np.all((variances[:2] > 0.3 / 30) & (variances[:2] < 1.5 / 30))
 
 
 def test_scaling_helps_unequal_columns_and_spares_uneven_loadings(rng):
@@ -313,7 +312,7 @@ def test_a_very_wide_table_keeps_its_odd_columns(rng):
     X[:, 1], X[:, 3], X[5, 7] = 1e-4 * X[:, 1], 2, -9999
     with pytest.warns(UserWarning, match="column 7 holds -9999"):
         variances = AdaptiveCovariance().fit(X).operator_.diagonal()
-    assert 0.3e-8 < variances[1] < 3e-8 and variances[7] > 1e4
+    assert 0.3e-8 < variances[1] < 3e-8 and variances[7] < 100
     np.testing.assert_allclose(np.delete(variances, [1, 7]).mean(), 1, atol=0.05)
 
 

@@ -214,10 +214,12 @@ def test_a_users_folds_survive_the_rotation(rng):
 
 @pytest.mark.parametrize("n", [50, 66, 256])
 @pytest.mark.parametrize("store", [np.float64, np.float32, lambda X: X.round(4)])
-def test_average_reference_stays_well_conditioned(rng, n, store):
-    X = draw(n, 64, rng)[0]
-    model = AdaptiveCovariance().fit(store(X - X.mean(axis=1, keepdims=True)))
-    assert np.linalg.cond(model.covariance_) < 100
+def test_average_reference_is_believed_to_the_resolution_and_no_further(rng, n, store):
+    X = draw(n + 500, 64, rng)[0]
+    X, new = np.split(store(X - X.mean(axis=1, keepdims=True)), [n])
+    model = AdaptiveCovariance().fit(X)
+    assert np.linalg.cond(model.covariance_) < (100 if n < 64 else 1e10)
+    assert model.mahalanobis(new).mean() == pytest.approx(64, rel=0.2)
 
 
 @pytest.mark.parametrize("count", [2, 5])

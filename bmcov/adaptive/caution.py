@@ -80,7 +80,7 @@ RESOLUTION = 1e-8  # of a variance: about the root of the rounding error
 def _floor(M: float, n: float, p: int) -> float:
     return _EVENT * M / n * min(1, _TALL * p / n) + RESOLUTION
 
-# %% ../../nbs/adaptive/06_caution.ipynb #cbc3d11c
+# %% ../../nbs/adaptive/06_caution.ipynb #76dbb018
 _QUIET = 10  # a kurtosis: that of a flag which is set in one row of twelve
 _DISAGREEMENT = 1.5  # tau squared, at which standard deviations differ by a factor of about two
 _SAME = 1e-3  # of a step: rounding leaves less, and chance seldom does
@@ -123,7 +123,9 @@ def _has_step(reach: Array, rows: Array) -> NDArray[np.bool_]:
     """Whether each range is a whole number of units, or of the finest step in a typical column."""
     steps = _steps(_sorted_columns(rows))
     counts = reach / np.array([[1], [quantile(steps) if len(steps) else 1]])
-    return np.asarray(np.any(np.abs(counts - np.maximum(counts.round(), 1)) < _SAME, axis=0))
+    return np.asarray(
+        np.any(np.abs(counts - np.clip(counts.round(), 1, _SAME**-2)) < _SAME, axis=0)
+    )
 
 
 def _loans(own: _Columns, variances: Array, common: float, rows: Array, n: float) -> Array:

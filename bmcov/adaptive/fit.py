@@ -65,18 +65,17 @@ def _eigenvalues(found: _Measured, constant: int | None = None) -> Array:
     values[: spectrum.rank] += max(0, 1 - spectrum.p / held.weights.sum()) * own
     return values
 
-# %% ../../nbs/adaptive/07_fit.ipynb #a7c2b98d
-_SHIFT = 0.3  # of the error of a regression
+# %% ../../nbs/adaptive/07_fit.ipynb #9bcdf9aa
+_HALVED = 10  # nu - 1 at which a column gets half its stretch; 30 does about as well
 BOUND = 3  # standard errors
 
 
 def variance_factors(variances: Array, inflation: Array, low: Margins, high: Margins) -> Array:
     """What to multiply each column by, given an estimate's `variances` and their `inflation` factors."""
-    wanted = np.log(np.clip(variances, low.variance, high.variance) / variances) / 2
-    allowed = _SHIFT / np.sqrt(np.maximum(inflation - 1, np.finfo(float).eps))
-    explained = np.maximum(1 - 1 / inflation, np.finfo(float).eps)
-    shared = np.average(wanted, weights=explained)
-    moved = variances * np.exp(2 * np.clip(wanted, shared - allowed, shared + allowed))
+    wanted = np.log(np.clip(variances, low.variance, high.variance) / variances)
+    odds = np.maximum(inflation - 1, np.finfo(float).eps)  # R^2 / (1 - R^2)
+    shared = np.average(wanted, weights=odds / (1 + odds))
+    moved = variances * np.exp(shared + (wanted - shared) / (1 + odds / _HALVED))
     slack = np.exp(BOUND * high.error)
     return np.asarray(np.sqrt(np.clip(moved, low.sample / slack, high.sample * slack) / variances))
 
@@ -98,9 +97,11 @@ def _scaled_back(
     values += lift + optimism * np.minimum(values, values[(len(values) - len(constant)) // 2])
     scale = scale.copy()
     scale[constant] = np.sqrt(margins.variance[constant] / values[-1])
-    if plan.kind != "series":
-        variances, precisions = _diagonals(found.spectrum, values)
-        scale *= variance_factors(variances * scale**2, variances * precisions, margins, whole)
+    variances, precisions = _diagonals(found.spectrum, values)
+    if plan.kind == "series":
+        level = np.exp(max(np.mean(np.log(variances * scale**2 / whole.variance)), 0))
+        whole = whole._replace(sample=level * whole.sample, variance=level * whole.variance)
+    scale *= variance_factors(variances * scale**2, variances * precisions, margins, whole)
     return ScaledCovariance(scale, SpectralCovariance(found.spectrum.lazy_basis, values))
 
 # %% ../../nbs/adaptive/07_fit.ipynb #c5796de6

@@ -8,12 +8,12 @@ __all__ = ['ODD', 'beyond_chance', 'log_error', 'pooled', 'shrunk_scale', 'error
 # %% ../../nbs/adaptive/05_standardise.ipynb #4174dc57
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import digamma, expit, ndtri
+from scipy.special import expit, ndtri
 
 from ..tables.arguments import Array, quantile
 from ..tables.columns import Table, added, joined
 
-# %% ../../nbs/adaptive/05_standardise.ipynb #610a0621
+# %% ../../nbs/adaptive/05_standardise.ipynb #7815e807
 ODD = 0.003  # prior odds; the chance of being alike is then a half at 3.4 standard deviations
 _ROUNDS = 3  # of reweighting, from a start that is already robust
 _CHANCE = 2  # standard errors of a spread, which one table of equal variances in thirty exceeds
@@ -24,23 +24,29 @@ def beyond_chance(excess: float, chance: float) -> float:
     return excess - chance**2 / excess if excess > chance else 0.0
 
 
-def _pull(values: Array, noise: float) -> tuple[float, Array]:
-    """Their centre, and the share of the way to it that each value should move."""
+def _alike(away: Array, spread: float) -> Array:
+    """w, for log-variances this far from the centre."""
+    below = np.minimum(away, 0)
+    squares = (away - below) ** 2 + 2 * (np.expm1(below) - below)
+    return np.asarray(expit(-np.log(ODD) - squares / spread / 2))
+
+
+def _pull(values: Array, noise: float) -> tuple[float, Array, Array]:
+    """Their centre, the share of the way to it that each should move, and w."""
     centre = quantile(values)
     spread = max((quantile(np.abs(values - centre)) / ndtri(0.75)) ** 2, noise)
-
-    def alike() -> Array:
-        return np.asarray(expit(-np.log(ODD) - (values - centre) ** 2 / spread / 2))
-
     for _ in range(_ROUNDS):
-        if (count := (w := alike()).sum()) <= 1:
+        if (count := (w := _alike(values - centre, spread)).sum()) <= 1:
             break
         centre = w @ values / count
         excess = w @ (values - centre) ** 2 / (count - 1) - noise
         spread = noise + beyond_chance(excess, _CHANCE * noise * np.sqrt(2 / count))
-    return centre, alike() * noise / spread
+    return centre, w * noise / spread, w
 
-# %% ../../nbs/adaptive/05_standardise.ipynb #1cb08c16
+# %% ../../nbs/adaptive/05_standardise.ipynb #90171375
+_MOST_MOVED = 2.5  # standard errors
+
+
 def log_error(dof: ArrayLike) -> Array:
     """Sigma, to 0.2%, by a step of the recurrence and a series; SciPy's is slow for a million."""
     half = np.maximum(dof, 1) / 2
@@ -52,13 +58,16 @@ def pooled(variances: Array, dof: float, guide: Array | None = None) -> tuple[Ar
     """Positive variances, each from `dof` degrees of freedom; and the mean weight on their own values."""
     if not (varies := variances > 0).any():
         return np.ones(len(variances)) if guide is None else guide, 0.0
-    logs, line, half = np.log(variances[varies]), np.zeros(len(variances)), max(dof, 1) / 2
+    logs, line = np.log(variances[varies]), np.zeros(len(variances))
     if guide is not None and np.ptp((across := np.log(guide))[varies]) > 1e-9:
         x = across[varies] - across[varies].mean()
         line = np.clip(x @ logs / (x @ x), 0, 1) * across
-    centre, pull = _pull(logs - line[varies], float(log_error(dof)) ** 2)
-    line += centre + np.log(half) - digamma(half)
-    line[varies] = logs + pull * (line[varies] - logs)
+    error = float(log_error(dof))
+    centre, pull, w = _pull(logs - line[varies], error**2)
+    line += centre
+    moves = np.clip(pull * (line[varies] - logs), -_MOST_MOVED * error, _MOST_MOVED * error)
+    line += (bias := np.log(np.average(np.exp(-moves), weights=w + 1e-300)))
+    line[varies] = logs + moves + w * bias
     return np.exp(line), float(1 - pull.mean())
 
 

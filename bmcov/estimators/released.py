@@ -31,7 +31,7 @@ from ..tables.arguments import Indices
 from ..tables.columns import Table
 from ..tables.report import Report, doubt, merged
 
-# %% ../../nbs/estimators/10_released.ipynb #16827e2b
+# %% ../../nbs/estimators/10_released.ipynb #3bced889
 _REPORTED_CLUSTERS = range(2, 11)  # more drew a warning, which is among the doubts
 
 
@@ -41,6 +41,8 @@ def _old_report(state: dict[str, Any]) -> Report:
     p, lines = operator.shape[0], {}
     report = describe_data(take("_n_rows", None), p, state["rank_"], take("_lost_dof", 0))
     report |= describe_estimate(operator, take("_sample_spread", None))
+    if "Columns" in report and operator.inner is not operator:
+        report["Columns"] = "Divided by their standard deviations for the fit, and scaled back."
     if "rows_" in state:
         lines["Rows"] = describe_rows(state["rows_"], state["groups_"], state["effective_n_"])
     if (count := take("_clusters", 0)) in _REPORTED_CLUSTERS:
