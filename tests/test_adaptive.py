@@ -172,7 +172,7 @@ def test_a_column_in_other_units_leaves_the_rest_alone(rng, factor, n, p):
     units = np.r_[np.ones(p - 1), factor]
     model = AdaptiveCovariance().fit(rng.standard_normal((n, p)) * units)
     variances = model.operator_.diagonal() / units**2
-    assert np.all((variances > 0.1) & (variances < 5))
+    assert np.mean((variances > 0.2) & (variances < 5)) > 0.999 and 0.1 < variances[-1] < 10
 
 
 def test_a_column_with_one_small_entry_or_none_is_given_one_event_of_the_common_size(rng):

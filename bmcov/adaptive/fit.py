@@ -30,7 +30,7 @@ from ..spectra.table import AnyTable
 from ..tables.arguments import Array
 from ..tables.columns import Table, joined
 
-# %% ../../nbs/adaptive/07_fit.ipynb #9916b854
+# %% ../../nbs/adaptive/07_fit.ipynb #6df8cddd
 class _Measured(NamedTuple):
     """Steps 2 and 3."""
 
@@ -62,7 +62,7 @@ def _eigenvalues(found: _Measured, constant: int | None = None) -> Array:
     values = adaptive_eigenvalues(spectrum, discounted, constant)
     wild = np.flatnonzero(trusted < 1)
     own = (1 - trusted[wild]) @ spectrum.left_at(wild) ** 2 * spectrum.ell / spectrum.dof
-    values[: spectrum.rank] += max(0, 1 - spectrum.p / held.weights.sum()) * own
+    values[: spectrum.rank] += max(0, 1 - (spectrum.p - (constant or 0)) / held.weights.sum()) * own
     return values
 
 # %% ../../nbs/adaptive/07_fit.ipynb #9bcdf9aa

@@ -56,7 +56,7 @@ def _chance_likeness(some: Array, n: int, share: float) -> float:
     deviation = quantile(np.abs(z - middle), share) / ndtri((1 + share) / 2)
     return float(min(np.tanh(middle - deviation * ndtri(FALSE_ALARM / pairs)), nearly_one))
 
-# %% ../../nbs/rows/03_copies.ipynb #87d319ea
+# %% ../../nbs/rows/03_copies.ipynb #c3293b63
 _NOISY, TIGHT, _EXACT = 0.5, 0.9, 0.999  # likenesses; below the first, a twin costs under 0.05 nats
 _MOST_REPLICATES = 4  # specimens are seldom measured more often, and clusters are seldom smaller
 
@@ -78,7 +78,8 @@ def _repeats_by_chance(probe: Array) -> bool:
     """Whether independent columns with these values would give an equal pair of rows."""
     pairs = len(probe) ** 2 / 2
     for column in probe.T:
-        pairs *= np.sum((np.unique(column, return_counts=True)[1] / len(probe)) ** 2)
+        cells = np.round(column / (np.sqrt(1 - _EXACT) * column.std() or 1))  # as coarse as a copy
+        pairs *= np.sum((np.unique(cells, return_counts=True)[1] / len(probe)) ** 2)
         if pairs < 1:
             return False
     return True
