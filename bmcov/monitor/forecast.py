@@ -61,7 +61,7 @@ def _levelled(steps: Array, levels: Array, limit: Array, centre: bool) -> tuple[
     mean = centre * np.nansum(levelled * factors, axis=0) / np.nansum(factors**2, axis=0)
     return mean, levelled - mean * factors
 
-# %% ../../nbs/monitor/01_forecast.ipynb #92351363
+# %% ../../nbs/monitor/01_forecast.ipynb #cddbd3bf
 _CHANCE = 0.01  # of a false memory in a window; it costs little, being small and soon forgotten
 _ROUNDING = 8 * np.finfo(float).eps  # of a reading: what a step and its forecast can lose
 
@@ -105,7 +105,7 @@ def fit_steps(rows: Array, most: Array, estimator: Estimator) -> tuple[StepModel
         return None
     steps[:, unseen], memory[unseen] = 0, 0
 
-    middle = np.nanmedian(steps[used], axis=0)
+    middle = (np.nanmedian if np.isnan(steps[used]).any() else np.median)(steps[used], axis=0)
     rounding = _ROUNDING * np.fmax.reduce(np.abs(rows[~aside]), initial=0)
     moved = np.abs(steps[used] - middle) > rounding
     if not (varies := moved.any(axis=0)).any():

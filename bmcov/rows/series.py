@@ -108,7 +108,7 @@ def autocorrelation(rows: Array) -> Array:
     ends = np.flatnonzero(faint[:-1] & faint[1:])
     return np.asarray(rho[: ends.min(initial=len(rho))])
 
-# %% ../../nbs/rows/05_series.ipynb #5e4abe91
+# %% ../../nbs/rows/05_series.ipynb #e6fe8cbd
 _UNTIED = 1.8  # the kurtosis of a uniform variable
 
 
@@ -124,11 +124,13 @@ def _ratio(above: Array, below: Array) -> Array:
 
 def _chance_of_memory(X: Array) -> Array:
     """For each column, the chance that in a random order its ranks would be as correlated."""
-    ranks, pairs = pd.DataFrame(X).rank().to_numpy(), ~np.isnan(X[1:] - X[:-1])
-    last, this = _centred(ranks[:-1], pairs), _centred(ranks[1:], pairs)
-    n, squares = np.maximum(pairs.sum(axis=0), 1), (last**2 + this**2) / 2
-    r = _ratio(np.sum(last * this, axis=0), squares.sum(axis=0))
-    kurtosis = _ratio(n * np.sum(last**4 + this**4, axis=0) / 2, squares.sum(axis=0) ** 2)
+    ranks = pd.DataFrame(X).rank().to_numpy()
+    ranks = _centred(ranks, seen := ~np.isnan(X))
+    count, n = seen.sum(axis=0), np.maximum(np.sum(seen[1:] & seen[:-1], axis=0), 1)
+    squares = ranks**2
+    variance = _ratio(squares.sum(axis=0), count)
+    r = _ratio(np.einsum("ij,ij->j", ranks[1:], ranks[:-1]), n * variance)
+    kurtosis = _ratio(np.einsum("ij,ij->j", squares, squares), count * variance**2)
     z = np.where(r != 0, np.abs(r + 1 / n) * np.sqrt(n), 0)
     mean = n / np.maximum(kurtosis - _UNTIED, 0.01) ** 2
     return np.asarray(np.minimum(2 * special.gammainc(mean + z * np.sqrt(mean), mean), 1))
