@@ -94,7 +94,9 @@ def test_memory_is_seldom_found_by_chance(draw):
 
 
 @ignore_doubts
-@pytest.mark.parametrize("kind", ["slow", "heavy tails", "rare flags", "recurring spikes", "coarse"])
+@pytest.mark.parametrize(
+    "kind", ["slow", "heavy tails", "rare flags", "recurring spikes", "coarse"]
+)
 def test_the_stated_rate_holds(kind):
     X, rng = sensors(600), np.random.default_rng(1)
     if kind == "heavy tails":
