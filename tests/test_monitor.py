@@ -30,6 +30,7 @@ from bmcov import (
 )
 from bmcov.gaps.fills import entry_errors
 from bmcov.gaps.observed import Precision
+from bmcov.plots import plot_alarms
 from bmcov.rows.series import column_memory
 
 ignore_doubts = pytest.mark.filterwarnings("ignore::bmcov.DataWarning")
@@ -389,3 +390,27 @@ def test_scikit_learns_conventions(check):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         getattr(estimator_checks, check)("AdaptiveMonitor", quick())
+
+
+@pytest.mark.parametrize(
+    ("kind", "axis", "sensor"),
+    [
+        (np.asarray, "row", "column 5"),
+        (dated, "date", "s5"),
+        (lambda X: dated(X).to_period(), "date", "s5"),
+        (lambda X: dated(X).tz_localize("Asia/Tokyo").rename_axis("when"), "when", "s5"),
+        (lambda X: pl.from_pandas(dated(X)), "row", "s5"),
+    ],
+)
+@ignore_doubts
+def test_the_plot_marks_each_alarm_with_its_sensor(kind, axis, sensor):
+    X = sensors(50)
+    X[40:43, 5] = 1e6
+    monitor = quick(alpha=0.001).fit(kind(X)[:30])
+    ax = plot_alarms(monitor, kind(X)[30:])
+    ax.figure.draw_without_rendering()
+    assert [text.get_text() for text in ax.get_legend().texts] == [f"{sensor} (3)"]
+    assert_allclose(ax.lines[0].get_ydata(), np.maximum(monitor.pvalues(kind(X)[30:]), 1e-8))
+    assert ax.get_xlabel() == axis
+    with pytest.raises(TypeError, match="AdaptiveMonitor or AdaptiveEnvelope"):
+        plot_alarms(QISCovariance(), X)
