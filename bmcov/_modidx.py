@@ -938,6 +938,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                               'bmcov/monitor/forecast.py'),
                                         'bmcov.monitor.forecast.StepModel.forecast': ( 'monitor/forecast.html#stepmodel.forecast',
                                                                                        'bmcov/monitor/forecast.py'),
+                                        'bmcov.monitor.forecast.StepModel.moved': ( 'monitor/forecast.html#stepmodel.moved',
+                                                                                    'bmcov/monitor/forecast.py'),
                                         'bmcov.monitor.forecast._levelled': ( 'monitor/forecast.html#_levelled',
                                                                               'bmcov/monitor/forecast.py'),
                                         'bmcov.monitor.forecast._levels': ('monitor/forecast.html#_levels', 'bmcov/monitor/forecast.py'),

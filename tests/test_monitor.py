@@ -234,6 +234,12 @@ def test_a_constant_column_that_moves_is_blamed_in_any_units(unit):
         assert np.abs(monitor.contributions(Y)[4]).argmax() == column
 
 
+@ignore_doubts
+def test_a_counter_may_grow_far_beyond_the_window():
+    X = np.c_[sensors(400, 3, 0), 0.1 * np.arange(400)]
+    assert not quick().fit(X[:20]).contributions(X[20:])[:, 3].any()
+
+
 def test_units_hardly_matter():
     monitor, X = started()
     units, origins = np.logspace(-8, 8, 12), np.logspace(-5, 11, 12)

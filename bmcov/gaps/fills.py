@@ -12,15 +12,20 @@ from .observed import Block, Mask, Precision, patterns
 from ..operators.operator import SpectralCovariance
 from ..tables.arguments import Array, Indices
 
-# %% ../../nbs/gaps/02_fills.ipynb #a7563caa
+# %% ../../nbs/gaps/02_fills.ipynb #140e970b
 def conditional(
-    operator: SpectralCovariance, rows: Array, noise: Array, std: bool = False
+    operator: SpectralCovariance,
+    rows: Array,
+    noise: Array,
+    std: bool = False,
+    P: Precision | None = None,
 ) -> tuple[Array, Array]:
     """The mean of each entry given what is not NaN in its row, and if `std` its standard deviation.
 
     The rows have mean zero. `noise` holds the variance of each variable's error of measurement.
+    `P` is the operator's precision, if that is at hand.
     """
-    P, missing = Precision(operator), np.isnan(rows)
+    P, missing = P or Precision(operator), np.isnan(rows)
     blank, noisy = missing.all(axis=1), noise > 0
     means, variances = np.where(missing | noisy, 0, rows), np.zeros(rows.shape)
     pull, trust = -P.times(means), np.divide(1, noise, out=np.zeros(len(noise)), where=noisy)

@@ -35,7 +35,7 @@ def next_level(level: float, squares: Array, most: float = np.inf) -> float:
     ratio = np.minimum(squares / level, _LARGEST_SQUARE).mean()
     return max(followed(level, min(ratio, most)), _CALMEST)
 
-# %% ../../nbs/monitor/01_forecast.ipynb #bee88266
+# %% ../../nbs/monitor/01_forecast.ipynb #97d3e7ad
 class Estimator(NamedTuple):
     """How to get a covariance from steps."""
 
@@ -48,8 +48,8 @@ def _levels(steps: Array, most: Array, limit: Array) -> tuple[Array, Array]:
     variances = np.nanmean(steps[np.isinf(most)].clip(-limit, limit) ** 2, axis=0)
     variances[variances == 0] = np.nan  # a constant column says nothing of the level
     levels = [1.0]
-    for squares, limit in zip(steps**2 / variances, most, strict=True):
-        levels.append(next_level(levels[-1], squares, limit))
+    for squares, ratio in zip(steps**2 / variances, most, strict=True):
+        levels.append(next_level(levels[-1], squares, ratio))
     usual = np.exp(np.mean(np.log(levels)))
     return np.array(levels) / usual, variances * usual
 
@@ -61,7 +61,7 @@ def _levelled(steps: Array, levels: Array, limit: Array, centre: bool) -> tuple[
     mean = centre * np.nansum(levelled * factors, axis=0) / np.nansum(factors**2, axis=0)
     return mean, levelled - mean * factors
 
-# %% ../../nbs/monitor/01_forecast.ipynb #cddbd3bf
+# %% ../../nbs/monitor/01_forecast.ipynb #a8f07e3f
 _CHANCE = 0.01  # of a false memory in a window; it costs little, being small and soon forgotten
 _ROUNDING = 8 * np.finfo(float).eps  # of a reading: what a step and its forecast can lose
 
@@ -79,6 +79,11 @@ class StepModel(NamedTuple):
     lone_moves: Indices  # one count for each row
     observed: float  # entries in a typical step, of the columns that vary
     doubts: list[str]  # the estimator's
+
+    def moved(self, row: Array, errors: Array) -> Mask:
+        """Which constant columns have left their forecast, by more than rounding."""
+        rounding = np.fmax(self.rounding, _ROUNDING * np.abs(row))
+        return np.asarray(np.isnan(self.variances) & (np.abs(errors) > rounding))
 
     def forecast(self, last: Array) -> Array:
         """The mean of the row after `last`."""

@@ -69,7 +69,7 @@ def _most_taught(record: Array) -> float:
         return _OUTLANDISH
     return float(np.exp(2 * (record[9 * len(record) // 10] - min(record[len(record) // 2], 0))))
 
-# %% ../../nbs/monitor/02_stream.ipynb #e9219d97
+# %% ../../nbs/monitor/02_stream.ipynb #92ce8207
 _DOUBT = 4.0  # deviations, which one normal entry in 16,000 exceeds
 _SAME = 3.0  # an error within this factor of a jump may be that jump; at 2, noise ends real doubts
 _WANDERED = 2.0  # deviations, within which a healthy sensor stays 95% of the time
@@ -135,7 +135,9 @@ def _next_start(
     fills, variances = np.zeros(len(row)), np.nan_to_num(model.variances)
     if model.memory[lost].any():
         known = np.where(lost | (verdict.out > _DOUBT), np.nan, verdict.errors)
-        (fills,), (deviations,) = conditional(model.operator, known[None], noise, std=True)
+        (fills,), (deviations,) = conditional(
+            model.operator, known[None], noise, True, model.precision
+        )
         variances = deviations**2
     guesses = np.where(model.unseen, start.values, model.forecast(start.values) + fills)
     readings = np.where(np.isnan(row), start.readings, row)
@@ -143,11 +145,11 @@ def _next_start(
         np.where(lost, guesses, row), np.where(lost, noise + variances, 0), readings, doubts
     )
 
-# %% ../../nbs/monitor/02_stream.ipynb #c28b9719
+# %% ../../nbs/monitor/02_stream.ipynb #2959a5cf
 def _judge(model: StepModel, start: Start, scale: float, record: Array, row: Array) -> Verdict:
     """Compare a row with its forecast, and its score with the sorted record."""
     errors, varies = row - model.forecast(start.values), ~np.isnan(model.variances)
-    moved = ~varies & (np.abs(errors) > model.rounding)
+    moved = model.moved(row, errors)
     of_constants = np.where(moved, np.copysign(np.inf, errors), 0 * errors)
     errors = np.where(varies, errors, 0)
     noise = np.where(varies, model.memory**2 * start.variances, 0)
