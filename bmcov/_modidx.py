@@ -1871,7 +1871,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                        'bmcov.study.scenarios._u_shaped': ('study/scenarios.html#_u_shaped', 'bmcov/study/scenarios.py'),
                                        'bmcov.study.scenarios.scenario_grid': ( 'study/scenarios.html#scenario_grid',
                                                                                 'bmcov/study/scenarios.py')},
-            'bmcov.study.survey': { 'bmcov.study.survey._errors': ('study/survey.html#_errors', 'bmcov/study/survey.py'),
+            'bmcov.study.survey': { 'bmcov.study.survey.errors': ('study/survey.html#errors', 'bmcov/study/survey.py'),
                                     'bmcov.study.survey.r_samples': ('study/survey.html#r_samples', 'bmcov/study/survey.py'),
                                     'bmcov.study.survey.r_table': ('study/survey.html#r_table', 'bmcov/study/survey.py'),
                                     'bmcov.study.survey.scores': ('study/survey.html#scores', 'bmcov/study/survey.py')},
