@@ -219,7 +219,7 @@ def column_margins(X: Table, plan: RowPlan) -> Margins:
     """The margins of `X`, in one pass."""
     return _margins(X, plan, probe(X), _Columns(*joined(partial(_read, plan, None), X)))
 
-# %% ../../nbs/adaptive/06_caution.ipynb #906b4800
+# %% ../../nbs/adaptive/06_caution.ipynb #5ef21c2a
 class Scaling(NamedTuple):
     """What to divide the columns by, and what to add to the eigenvalues afterwards."""
 
@@ -273,7 +273,7 @@ def column_scaling(X: Table, plan: RowPlan) -> Scaling:
     varies = np.ones(len(shares), dtype=bool)
     varies[margins.constant] = False
     worth = part.worth / margins.loudness
-    left, weight = pooled(margins.sample * shares * varies, worth, margins.variance)
+    left, weight = pooled(margins.sample * shares * varies, worth)
     floors = margins.floor * margins.variance
     squares = left + floors * max(1, plan.count / max(varies.sum(), 1))
     lift = float(np.sum(floors / squares * varies) / max(varies.sum(), 1))

@@ -43,7 +43,7 @@ def _pull(values: Array, noise: float) -> tuple[float, Array, Array]:
         spread = noise + beyond_chance(excess, _CHANCE * noise * np.sqrt(2 / count))
     return centre, w * noise / spread, w
 
-# %% ../../nbs/adaptive/05_standardise.ipynb #90171375
+# %% ../../nbs/adaptive/05_standardise.ipynb #7e78cfb8
 _MOST_MOVED = 2.5  # standard errors
 
 
@@ -54,21 +54,17 @@ def log_error(dof: ArrayLike) -> Array:
     return np.asarray(np.sqrt(1 / half**2 + t * (1 + t * (1 / 2 + t / 6))))
 
 
-def pooled(variances: Array, dof: float, guide: Array | None = None) -> tuple[Array, float]:
+def pooled(variances: Array, dof: float) -> tuple[Array, float]:
     """Positive variances, each from `dof` degrees of freedom; and the mean weight on their own values."""
     if not (varies := variances > 0).any():
-        return np.ones(len(variances)) if guide is None else guide, 0.0
-    logs, line = np.log(variances[varies]), np.zeros(len(variances))
-    if guide is not None and np.ptp((across := np.log(guide))[varies]) > 1e-9:
-        x = across[varies] - across[varies].mean()
-        line = np.clip(x @ logs / (x @ x), 0, 1) * across
-    error = float(log_error(dof))
-    centre, pull, w = _pull(logs - line[varies], error**2)
-    line += centre
-    moves = np.clip(pull * (line[varies] - logs), -_MOST_MOVED * error, _MOST_MOVED * error)
-    line += (bias := np.log(np.average(np.exp(-moves), weights=w + 1e-300)))
-    line[varies] = logs + moves + w * bias
-    return np.exp(line), float(1 - pull.mean())
+        return np.ones(len(variances)), 0.0
+    logs, error = np.log(variances[varies]), float(log_error(dof))
+    centre, pull, w = _pull(logs, error**2)
+    moves = np.clip(pull * (centre - logs), -_MOST_MOVED * error, _MOST_MOVED * error)
+    bias = np.log(np.average(np.exp(-moves), weights=w))
+    found = np.full(len(variances), centre + bias)
+    found[varies] = logs + moves + w * bias
+    return np.exp(found), float(1 - pull.mean())
 
 
 def shrunk_scale(residuals: Array, dof: int, worth: float | None = None) -> Array:
