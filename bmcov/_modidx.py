@@ -76,6 +76,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'bmcov/adaptive/smoothing.py'),
                                           'bmcov.adaptive.smoothing._models': ( 'adaptive/smoothing.html#_models',
                                                                                 'bmcov/adaptive/smoothing.py'),
+                                          'bmcov.adaptive.smoothing._resolved': ( 'adaptive/smoothing.html#_resolved',
+                                                                                  'bmcov/adaptive/smoothing.py'),
                                           'bmcov.adaptive.smoothing._spike_counts': ( 'adaptive/smoothing.html#_spike_counts',
                                                                                       'bmcov/adaptive/smoothing.py'),
                                           'bmcov.adaptive.smoothing._to_eigenvalues': ( 'adaptive/smoothing.html#_to_eigenvalues',

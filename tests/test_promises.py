@@ -195,6 +195,14 @@ def test_an_identity_gets_one_variance_whether_exact_or_rounded(X, noise):
     assert loss(after, before) < 0.01
 
 
+@pytest.mark.parametrize("digits", [12, 9, 6])
+def test_rounding_a_table_with_a_total_changes_no_correlation(digits):
+    parts = default_rng(0).normal(size=(100, 8))
+    X = np.c_[parts, parts.sum(axis=1)]
+    before, after = (AdaptiveCovariance().fit(table).covariance_ for table in (X, X.round(digits)))
+    assert change(before, after) < 1e-3
+
+
 # 5. A constant column is known to be constant
 
 
@@ -205,3 +213,9 @@ def test_constant_columns_get_a_guess_and_leave_the_others_alone(estimator, X, c
     C = estimator().fit(np.c_[X, np.full((n, count), value)]).covariance_
     assert C.diagonal().min() > 0 and np.allclose(correlation(C)[p:], np.eye(p + count)[p:])
     assert change(estimator().fit(X).covariance_, C[:p, :p]) < 0.02
+
+
+def test_a_column_that_varies_only_in_its_last_digit_is_constant():
+    X = default_rng(0).normal(size=(40, 6))
+    X[:, 0] = np.where(np.arange(40) % 2, 0.3, 0.1 + 0.2)
+    assert AdaptiveCovariance().fit(X).covariance_[0, 0] == pytest.approx(1 / 40, rel=0.3)

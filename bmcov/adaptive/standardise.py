@@ -13,8 +13,8 @@ from scipy.special import expit, ndtri
 from ..tables.arguments import Array, quantile
 from ..tables.columns import Table, added, joined
 
-# %% ../../nbs/adaptive/05_standardise.ipynb #7815e807
-ODD = 0.003  # prior odds; the chance of being alike is then a half at 3.4 standard deviations
+# %% ../../nbs/adaptive/05_standardise.ipynb #09b8712e
+ODD = 0.003  # epsilon; the chance of being alike is then a half at 3.4 standard deviations
 _ROUNDS = 3  # of reweighting, from a start that is already robust
 _CHANCE = 2  # standard errors of a spread, which one table of equal variances in thirty exceeds
 

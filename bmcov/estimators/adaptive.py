@@ -35,7 +35,7 @@ from ..tables.columns import as_columns
 from ..tables.limits import require_room
 from ..tables.report import Report, named
 
-# %% ../../nbs/estimators/08_adaptive.ipynb #38773804
+# %% ../../nbs/estimators/08_adaptive.ipynb #75d75969
 def _average(fit: Fitter, draws: Sequence[Draw], plan: RowPlan) -> SpectralCovariance:
     """One estimate from several completed tables, all of which follow the verdict on the last."""
     last = draws[-1].fit
@@ -62,9 +62,9 @@ class AdaptiveCovariance(RowAwareCovariance):
     Parameters
     ----------
     standardize : "auto", True or False
-        True and "auto" scale the columns for the fit, and keep each variance within three standard
-        errors of the sample's. False treats the columns as axes in one unit, is quicker, and with
-        `rows="independent"` is exactly orthogonally equivariant.
+        True and "auto" scale the columns for the fit, and keep each variance near the sample's: as
+        a rule, within three standard errors. False treats the columns as axes in one unit, is
+        quicker, and with `rows="independent"` is exactly orthogonally equivariant.
     assume_centered : bool
         Take the mean to be zero.
     rows : "auto", "independent" or "series"
