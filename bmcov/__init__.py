@@ -25,6 +25,8 @@ from .estimators.adaptive import AdaptiveCovariance
 from .estimators.bm import BMCovariance, cv_risk
 from .estimators.nonlinear import QISCovariance, QuESTCovariance
 from .estimators.structured import StructuredCovariance
+from .inference.means import mean_test
+from .inference.network import network
 from .ledoit_wolf.quest import quest
 from .ledoit_wolf.quest_inverse import population_eigenvalues
 from .monitor.monitor import AdaptiveMonitor
@@ -57,6 +59,8 @@ _all_ = [
     covariances,
     cv_risk,
     gls,
+    mean_test,
+    network,
     population_eigenvalues,
     quest,
 ]

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Kernel', 'MeanTestResult', 'mean_test']
 
-# %% ../../nbs/inference/02_means.ipynb #3aabcc20
+# %% ../../nbs/inference/02_means.ipynb #fe3517f2
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, combinations, islice, product
@@ -45,23 +46,29 @@ def _kernel(R: Array, design: Design) -> Kernel:
     rising = np.maximum.accumulate(gains[::-1])[::-1]
     return Kernel(spectrum.left, np.column_stack([rising, spectrum.ell]))
 
-# %% ../../nbs/inference/02_means.ipynb #8fc13a4a
+# %% ../../nbs/inference/02_means.ipynb #bb76d7f7
+_ENOUGH_COLUMNS = 4096  # half as many measure a row's length to 2%
+
+
 def _row_weights(units: Array, design: Design) -> Array:
     """One over each row's distance from the others. `units` has the unit residual columns as rows."""
-    spectrum = sample_spectrum(units.T, assume_centered=True)
+    some = units[:: math.ceil(len(units) / _ENOUGH_COLUMNS)]
+    spectrum = sample_spectrum(some.T, assume_centered=True)
     leverage = spectrum.left**2 @ (spectrum.ell / (spectrum.ell + spectrum.ell.mean()))
     squares = leverage / (design.freedom - leverage)
     typical = np.median(squares[leverage > NEGLIGIBLE * leverage.max()])
     return np.asarray((squares / typical + FEW / len(units)) ** -0.5)
 
-# %% ../../nbs/inference/02_means.ipynb #4f662049
+# %% ../../nbs/inference/02_means.ipynb #47cb17e6
 _SHORTLIST = 32  # among 20,000 normal columns of 100 rows, a shift of 3 deviations gets on it
 
 
 def _shortlist(units: Array, indicators: Array) -> Indices:
     """The rows of `units` that could best be matched by a column of `indicators`, rearranged."""
     ends = np.sort(unit_length(np.vstack([indicators.T, -indicators.T])), axis=1)
-    bound = (np.sort(units, axis=1) @ ends.T).max(axis=1)
+    values = units.astype(np.float32, order="C")
+    values.sort(axis=1)
+    bound = (values @ ends.T.astype(np.float32)).max(axis=1)
     return np.argsort(-bound, kind="stable")[:_SHORTLIST]
 
 # %% ../../nbs/inference/02_means.ipynb #1d5ded60
@@ -74,7 +81,7 @@ def _best_column(C: Array, columns: Array, dof: int) -> Array:
     t = np.sqrt(np.max(b * b / np.maximum(equal, unequal), axis=1))
     return np.asarray(2 * special.stdtr(np.clip(1 / (fourth + 1 / dof**2) - 1, 1, dof - 1), -t))
 
-# %% ../../nbs/inference/02_means.ipynb #5be470d6
+# %% ../../nbs/inference/02_means.ipynb #46d7abd8
 _HANDICAP = 10  # each of the two lesser statistics gets about a tenth of the level
 
 
@@ -86,7 +93,7 @@ def _statistics(
     found, expected = np.zeros((2, len(labels), 2))
     best, basis = np.ones(len(labels)), list[Array]()
     for k in range(classes if classes > 2 else 1):  # the second of two says the same as the first
-        C = unit_length(design.residuals(labels.T == k).T)
+        C = unit_length(design.residuals(np.equal(labels.T, k)).T)
         best = np.minimum(best, _best_column(C, columns, design.dof))
         if basis:  # Gram and Schmidt's step
             for earlier in basis:
@@ -124,7 +131,7 @@ def _design(groups: Indices, covariates: Array) -> Design:
             blocks = finer
     return replace(linear, blocks=blocks)
 
-# %% ../../nbs/inference/02_means.ipynb #020b1645
+# %% ../../nbs/inference/02_means.ipynb #b4fd7b0c
 _CELLS = 2**16  # labels handled at once, so that the work stays in the processor's cache
 
 
@@ -142,11 +149,11 @@ def _orders(labels: Indices) -> list[Indices]:
 def _shuffled(labels: Indices, blocks: Indices, count: int, rng: np.random.Generator) -> Indices:
     """So many random arrangements, as rows. Blocks of one size are shuffled in one call."""
     by_block, sizes = np.argsort(blocks, kind="stable"), np.bincount(blocks)[blocks]
-    drawn = np.empty((count, len(labels)), dtype=np.intp)
+    drawn = np.empty((len(labels), count), dtype=np.intp)
     for size in np.unique(sizes):
         rows = by_block[sizes[by_block] == size].reshape(-1, size)
-        drawn[:, rows] = rng.permuted(np.tile(labels[rows], (count, 1, 1)), axis=2)
-    return drawn
+        drawn[rows] = rng.permuted(np.repeat(labels[rows][..., None], count, axis=2), axis=1)
+    return drawn.T
 
 
 def _arrangements(

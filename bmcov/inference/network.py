@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Pairs', 'Columns', 'network']
 
-# %% ../../nbs/inference/03_network.ipynb #8a8b7a78
+# %% ../../nbs/inference/03_network.ipynb #03f1c39f
+import math
 from collections.abc import Iterator
 from numbers import Real
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from ..tables.arguments import Array, Indices
 from ..tables.limits import one_task, require_room, track
 from ..tables.report import counted, doubt, named, warn
 
-# %% ../../nbs/inference/03_network.ipynb #29971609
+# %% ../../nbs/inference/03_network.ipynb #aaf99ec2
 class Pairs(NamedTuple):
     """Pairs of variables that were tested."""
 
@@ -34,12 +35,14 @@ class Pairs(NamedTuple):
     pvalue: Array
 
 
-def _qvalues(pvalues: Array, tests: int) -> Array:
-    """Benjamini and Hochberg's, for some of so many tests."""
-    order, qvalues = np.argsort(pvalues), np.empty(len(pvalues))
-    bounds = pvalues[order] * tests / np.arange(1, len(order) + 1)
-    qvalues[order] = np.minimum.accumulate(bounds[::-1])[::-1]
-    return np.minimum(qvalues, 1)
+def _discoveries(pairs: Pairs, tests: int, fdr: float) -> tuple[Indices, Array]:
+    """Which pairs are kept of so many tests, the surest first, and their q-values."""
+    underflow = pairs.pvalue == 0
+    order = np.argsort(np.where(underflow, -np.abs(pairs.correlation), pairs.pvalue))
+    bounds = pairs.pvalue[order] * tests / np.arange(1, len(order) + 1)
+    qvalues = np.minimum.accumulate(bounds[::-1])[::-1]
+    count = np.count_nonzero(qvalues <= fdr)
+    return order[:count], qvalues[:count]
 
 # %% ../../nbs/inference/03_network.ipynb #57fce964
 def _normal_scores(X: Array) -> Array:
@@ -75,7 +78,7 @@ def _unevenness(units: Array) -> float:
     together = np.sum(squares.sum(axis=0) ** 2) - np.sum(squares**2)
     return max(1.0, float(n * together - 2 * (np.sum(gram**2) - p)) / max(p * (p - 1), 1))
 
-# %% ../../nbs/inference/03_network.ipynb #70b97bbd
+# %% ../../nbs/inference/03_network.ipynb #5ed78b48
 _BLOCK = 2**21  # numbers held at once: 16 MB
 _BINS = 4096  # a bin is then narrow beside the noise in r, up to a million rows
 
@@ -94,7 +97,7 @@ def _plain_pairs(units: Array, dof: float, fdr: float) -> Pairs:
     for _, r in _upper_blocks(units, "Counting correlations"):
         counts += np.bincount((np.abs(r) * _BINS).astype(np.intp).ravel(), minlength=_BINS + 1)
     dof, tops = dof / _unevenness(units) - 1, np.arange(1, _BINS + 2) / _BINS
-    above, tests = np.cumsum(counts[::-1])[::-1], len(units) * (len(units) - 1) / 2
+    above, tests = np.cumsum(counts[::-1])[::-1], math.comb(len(units), 2)
     possible = _pvalues(tops, dof, 0 * tops) * tests <= fdr * above
     least = int(np.flatnonzero(possible).min(initial=_BINS))
     require_room(int(16 * above[least]), f"A network of {above[least]:,.0f} edges", "Lower fdr.")
@@ -182,7 +185,7 @@ def _neighbours(columns: Columns, targets: Indices, dof: float) -> tuple[Indices
     packed = np.sort(np.where(chosen, candidates, -1), axis=1)[:, ::-1]
     return packed[:, : int(chosen.sum(axis=1).max())], deviance
 
-# %% ../../nbs/inference/03_network.ipynb #37ad6615
+# %% ../../nbs/inference/03_network.ipynb #49db6d89
 _MOST_FACTORS = 10
 _PER_FACTOR = 2  # of deviance, for each variable: Akaike's price of a coefficient
 
@@ -193,9 +196,8 @@ def _with_factors(units: Array, dof: float) -> Columns:
     most = min(_MOST_FACTORS, int(min(dof, spectrum.rank) / _ROWS_EACH))
     left = spectrum.left[:, :most]
     columns = Columns(units, left.T, units @ left / spectrum.ell[:most])
-    some = np.sort(
-        np.argsort(np.sum(units**2 * np.cos(np.arange(units.shape[1])), axis=1))[:: -(-p // PROBE)]
-    )
+    by_content = np.argsort(units @ np.cos(np.arange(units.shape[1])))  # in any order of columns
+    some = np.sort(by_content[:: math.ceil(p / PROBE)])
 
     def cost(k: int) -> float:
         deviance = _neighbours(columns.leading(k), some, dof - k)[1]
@@ -257,7 +259,7 @@ def _in_exact_relations(R: Array) -> Indices:
     values, vectors = np.linalg.eigh(units @ units.T)
     return np.flatnonzero(np.sum(vectors[:, values < NEGLIGIBLE**2] ** 2, axis=1) > NEGLIGIBLE)
 
-# %% ../../nbs/inference/03_network.ipynb #e0237040
+# %% ../../nbs/inference/03_network.ipynb #740042e4
 def _checked_rate(fdr: object) -> float:
     if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < float(fdr) < 1:
         raise ValueError(f"fdr must be a share between 0 and 1, such as 0.1, not {fdr!r}.")
@@ -289,16 +291,15 @@ def _require_rows(design: Design, rows: int) -> None:
 
 def _edges(pairs: Pairs, names: pd.Index, fdr: float) -> pd.DataFrame:
     """The pairs that are kept, the surest first."""
-    qvalues = _qvalues(pairs.pvalue, len(names) * (len(names) - 1) // 2)
-    kept = np.flatnonzero(qvalues <= fdr)
-    kept = kept[np.lexsort((-np.abs(pairs.correlation[kept]), qvalues[kept]))]
+    kept, qvalues = _discoveries(pairs, math.comb(len(names), 2), fdr)
     return pd.DataFrame(
         {
             "source": names[pairs.ends[kept, 0]],
             "target": names[pairs.ends[kept, 1]],
             "correlation": np.clip(pairs.correlation[kept], -1, 1),
-            "qvalue": qvalues[kept],
-        }
+            "qvalue": qvalues,
+        },
+        copy=False,
     )
 
 # %% ../../nbs/inference/03_network.ipynb #2a1ab2f1
