@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Kernel', 'MeanTestResult', 'mean_test']
 
-# %% ../../nbs/inference/02_means.ipynb #fe3517f2
+# %% ../../nbs/inference/02_means.ipynb #9ea6b6dc
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,16 +18,17 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ..estimators.adaptive import AdaptiveCovariance
-from .design import NEGLIGIBLE, Design, averaged, crossed, undeclared
-from ..inputs.labels import check_covariates
-from ..inputs.validation import aligned, as_table, check_groups, check_training_table
+from ..estimators.base import fit_model
+from .design import NEGLIGIBLE, Design, averaged, crossed, declared, undeclared
+from ..inputs.sample import Sample, make_sample
+from ..inputs.validation import aligned
 from ..rows.view import FEW, unit_length
 from ..spectra.spectrum import sample_spectrum
 from ..tables.arguments import Array, Indices, renumbered, whole_number
 from ..tables.limits import one_task, track
 from ..tables.report import collected, counted, doubt, named, warn
 
-# %% ../../nbs/inference/02_means.ipynb #7e54ba22
+# %% ../../nbs/inference/02_means.ipynb #7e213132
 class Kernel(NamedTuple):
     """Two kernels, each `axes @ diag(gains[:, j]) @ axes.T`: the whitened one and the plain one."""
 
@@ -40,14 +41,15 @@ def _kernel(R: Array, design: Design) -> Kernel:
     by_content = np.argsort(R @ np.cos(np.arange(R.shape[1])))
     model = AdaptiveCovariance(rows="independent", assume_centered=True)
     with collected():  # a doubt about the estimate is none about the test
-        operator = model.fit(design.contrasts(R, by_content)[0]).operator_
+        operator = fit_model(model, Sample(design.contrasts(R, by_content)[0], None)).operator
     spectrum = sample_spectrum(operator.root.solve(R.T).T, assume_centered=True)
     gains = spectrum.ell / operator.inner.eigenvalues[: spectrum.rank]
     rising = np.maximum.accumulate(gains[::-1])[::-1]
     return Kernel(spectrum.left, np.column_stack([rising, spectrum.ell]))
 
-# %% ../../nbs/inference/02_means.ipynb #bb76d7f7
+# %% ../../nbs/inference/02_means.ipynb #c26ed780
 _ENOUGH_COLUMNS = 4096  # half as many measure a row's length to 2%
+_HEAVIEST = 2.0  # times the typical weight, or a row of zeros or of gaps could become the mean
 
 
 def _row_weights(units: Array, design: Design) -> Array:
@@ -57,7 +59,7 @@ def _row_weights(units: Array, design: Design) -> Array:
     leverage = spectrum.left**2 @ (spectrum.ell / (spectrum.ell + spectrum.ell.mean()))
     squares = leverage / (design.freedom - leverage)
     typical = np.median(squares[leverage > NEGLIGIBLE * leverage.max()])
-    return np.asarray((squares / typical + FEW / len(units)) ** -0.5)
+    return np.asarray(np.maximum(squares / typical + FEW / len(units), _HEAVIEST**-2) ** -0.5)
 
 # %% ../../nbs/inference/02_means.ipynb #47cb17e6
 _SHORTLIST = 32  # among 20,000 normal columns of 100 rows, a shift of 3 deviations gets on it
@@ -177,7 +179,7 @@ def _arrangements(
     while batch := list(islice(others, height)):
         yield np.array(batch)
 
-# %% ../../nbs/inference/02_means.ipynb #abada8e2
+# %% ../../nbs/inference/02_means.ipynb #eb888adc
 class MeanTestResult(NamedTuple):
     """What `mean_test` returns.
 
@@ -192,6 +194,19 @@ class MeanTestResult(NamedTuple):
 
     statistic: float
     pvalue: float
+
+
+def _completed(sample: Sample) -> Array:
+    """The table, with any gaps filled by a fit that knows no labels."""
+    X = np.asarray(sample.X)
+    if not sample.gappy:
+        return X
+    if len(blank := np.flatnonzero(np.isnan(X).all(axis=1))):
+        raise ValueError(f"Every value is missing in {named('row', blank)}. Drop such rows.")
+    with collected():
+        return np.asarray(
+            AdaptiveCovariance(rows="independent", missing="estimate").fit(X).impute(X)
+        )
 
 
 def _permutation_test(
@@ -273,7 +288,7 @@ def _too_few(pvalues: Array, most: int) -> str | None:
         f"{pvalues.min():.3g}, however much the classes differ. {remedy}"
     )
 
-# %% ../../nbs/inference/02_means.ipynb #75110f61
+# %% ../../nbs/inference/02_means.ipynb #895ccbf2
 def mean_test(
     X: ArrayLike,
     y: ArrayLike,
@@ -287,7 +302,7 @@ def mean_test(
 
     The rows are whitened by an `AdaptiveCovariance` that does not see the labels, which are then
     permuted. The p-value is exact if the classes have the same distribution, whatever it is.
-    After the fit, the cost does not depend on p. Rows that look like a series or like copies
+    After the fit, the cost does not depend on p. `X` is loaded whole. Rows that look like a series or like copies
     give a `DataWarning`.
 
     Parameters
@@ -313,23 +328,16 @@ def mean_test(
         With `statistic` and `pvalue`.
     """
     most, rng = whole_number(n_resamples, "n_resamples"), np.random.default_rng(random_state)
-    table = check_training_table(as_table(X), allow_missing=True)
-    n = len(table)
-    known = check_covariates(covariates, X, n)
-    specimens = check_groups(aligned(groups, X, "groups"), n)
-    known = np.empty((n, 0)) if known is None else known
-    labels, names = _checked_labels(aligned(y, X, "y"), n)
-    specimens = np.arange(n) if specimens is None else specimens
+    sample = make_sample(X, groups, None, covariates, gaps=True, blocks=True)
+    labels, names = _checked_labels(aligned(y, X, "y"), len(sample.X))
+    specimens, known = declared(sample)
     cells = crossed(specimens, labels)
     first = np.unique(cells, return_index=True)[1]
     labels, design = labels[first], _design(specimens[first], averaged(known, cells))
     _check_design(labels, names, design)
     with one_task():
-        if np.isnan(table).any():
-            with collected():
-                model = AdaptiveCovariance(rows="independent", missing="estimate").fit(table)
-            table = model.impute(table)
-        table = table if len(first) == n else averaged(table, cells)
+        table = _completed(sample)
+        table = table if len(first) == len(table) else averaged(table, cells)
         statistics, pvalues = _permutation_test(table, labels, design, most, rng)
     if sign := undeclared(table, design, labels, first)[1]:
         sign += (

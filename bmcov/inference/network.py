@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Pairs', 'Columns', 'network']
 
-# %% ../../nbs/inference/03_network.ipynb #03f1c39f
+# %% ../../nbs/inference/03_network.ipynb #7a949560
 import math
 from collections.abc import Iterator
 from numbers import Real
@@ -16,9 +16,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from .design import NEGLIGIBLE, Design, averaged, undeclared
-from ..inputs.labels import check_covariates
-from ..inputs.validation import aligned, as_table, check_groups, check_training_table
+from .design import NEGLIGIBLE, Design, averaged, declared, undeclared
+from ..inputs.sample import make_sample
 from ..rows.view import FEW, PROBE, unit_length
 from ..spectra.spectrum import sample_spectrum
 from ..structure.neighbours import most_correlated
@@ -302,8 +301,10 @@ def _edges(pairs: Pairs, names: pd.Index, fdr: float) -> pd.DataFrame:
         copy=False,
     )
 
-# %% ../../nbs/inference/03_network.ipynb #2a1ab2f1
-def _column_doubts(X: Array, design: Design, copies: Indices, names: pd.Index) -> Iterator[str]:
+# %% ../../nbs/inference/03_network.ipynb #52b69224
+def _column_doubts(
+    X: Array, design: Design, dof: float, copies: Indices, names: pd.Index
+) -> Iterator[str]:
     """What makes the partial correlations of these columns mislead."""
     if len(copies):
         yield (
@@ -311,7 +312,7 @@ def _column_doubts(X: Array, design: Design, copies: Indices, names: pd.Index) -
             "reverse. Each such copy is joined only to the first of its kind, which has the other edges."
         )
     distinct = np.delete(np.arange(len(names)), copies)
-    if design.dof > len(distinct):
+    if dof > len(distinct) + 1:
         tied = distinct[_in_exact_relations(design.residuals(X[:, distinct]))]
         if len(tied):
             yield (
@@ -359,17 +360,13 @@ def network(
     fdr = _checked_rate(fdr)
     if not isinstance(partial, bool | np.bool_):
         raise ValueError(f"partial must be True or False, not {partial!r}.")
-    frame = as_table(X)
-    table = check_training_table(frame, allow_missing=True)
-    n, p = table.shape
-    names = getattr(frame, "columns", pd.RangeIndex(p)).to_flat_index()
-    known = check_covariates(covariates, X, n)
-    specimens = check_groups(aligned(groups, X, "groups"), n)
-    _require_complete(table, names)
-    known, places = np.empty((n, 0)) if known is None else known, np.arange(n)
-    if specimens is not None:
-        table, known = averaged(table, specimens), averaged(known, specimens)
-        places = np.unique(specimens, return_index=True)[1]
+    sample = make_sample(X, groups, None, covariates, gaps=True, blocks=True)
+    n, p = sample.X.shape
+    names = pd.RangeIndex(p) if sample.names is None else sample.names.to_flat_index()
+    _require_complete(np.asarray(sample.X), names)
+    specimens, known = declared(sample)
+    table, known = averaged(np.asarray(sample.X), specimens), averaged(known, specimens)
+    places = np.unique(specimens, return_index=True)[1]
     design = Design(0 * places, np.hstack([known, _normal_scores(known)]), np.ones(len(places)))
     _require_rows(design, n)
     with one_task():
@@ -382,7 +379,7 @@ def network(
         dof = design.dof / (plan.redundancy if plan else 1)
         if partial:
             pairs, copies = _partial_pairs(units, dof)
-            warn(doubt(*_column_doubts(table[:, varying], design, copies, names)))
+            warn(doubt(*_column_doubts(table[:, varying], design, dof, copies, names)))
         else:
             pairs = _plain_pairs(units, dof, fdr)
     if sign:
