@@ -179,7 +179,7 @@ def _arrangements(
     while batch := list(islice(others, height)):
         yield np.array(batch)
 
-# %% ../../nbs/inference/02_means.ipynb #eb888adc
+# %% ../../nbs/inference/02_means.ipynb #69f37d9b
 class MeanTestResult(NamedTuple):
     """What `mean_test` returns.
 
@@ -187,7 +187,8 @@ class MeanTestResult(NamedTuple):
     ----------
     statistic : float
         The squared whitened distance between the classes' means, over what chance would give. It
-        is near 1 if they do not differ. It levels off as a shift grows, and is no size of effect.
+        is near 1 if they do not differ, and the nearer the more columns there are. It levels off
+        as a shift grows, so it is no size of effect.
     pvalue : float
         By permutation. It also takes in a shift along a common factor, or in one column.
     """

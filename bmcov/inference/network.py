@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Pairs', 'Columns', 'network']
 
-# %% ../../nbs/inference/03_network.ipynb #7a949560
+# %% ../../nbs/inference/03_network.ipynb #634bebb3
 import math
 from collections.abc import Iterator
 from numbers import Real
@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
-from .design import NEGLIGIBLE, Design, averaged, declared, undeclared
+from .design import NEGLIGIBLE, Design, averaged, declared, normal_scores, undeclared
 from ..inputs.sample import make_sample
 from ..rows.view import FEW, PROBE, unit_length
 from ..spectra.spectrum import sample_spectrum
@@ -43,11 +43,7 @@ def _discoveries(pairs: Pairs, tests: int, fdr: float) -> tuple[Indices, Array]:
     count = np.count_nonzero(qvalues <= fdr)
     return order[:count], qvalues[:count]
 
-# %% ../../nbs/inference/03_network.ipynb #57fce964
-def _normal_scores(X: Array) -> Array:
-    return np.asarray(special.ndtri(stats.rankdata(X, axis=0) / (len(X) + 1)))
-
-
+# %% ../../nbs/inference/03_network.ipynb #b9d4462e
 def _skews(units: Array) -> Array:
     """For each unit column, a factor: the product of two bounds the skewness of their correlation."""
     n, squares = units.shape[1], units**2
@@ -301,7 +297,7 @@ def _edges(pairs: Pairs, names: pd.Index, fdr: float) -> pd.DataFrame:
         copy=False,
     )
 
-# %% ../../nbs/inference/03_network.ipynb #52b69224
+# %% ../../nbs/inference/03_network.ipynb #879c3bc4
 def _column_doubts(
     X: Array, design: Design, dof: float, copies: Indices, names: pd.Index
 ) -> Iterator[str]:
@@ -367,15 +363,14 @@ def network(
     specimens, known = declared(sample)
     table, known = averaged(np.asarray(sample.X), specimens), averaged(known, specimens)
     places = np.unique(specimens, return_index=True)[1]
-    design = Design(0 * places, np.hstack([known, _normal_scores(known)]), np.ones(len(places)))
+    design = Design(0 * places, np.hstack([known, normal_scores(known)]), np.ones(len(places)))
     _require_rows(design, n)
     with one_task():
-        scores = _normal_scores(table)
-        units = unit_length(np.ascontiguousarray(design.residuals(scores).T))
+        units = unit_length(np.ascontiguousarray(design.residuals(normal_scores(table)).T))
         if len(varying := np.flatnonzero(units.any(axis=1))) < 2:
             raise ValueError("A network needs two columns that vary, apart from any covariates.")
         units, names = units[varying], names[varying]
-        plan, sign = undeclared(scores, design, None, places)
+        plan, sign = undeclared(table, design, None, places)
         dof = design.dof / (plan.redundancy if plan else 1)
         if partial:
             pairs, copies = _partial_pairs(units, dof)
