@@ -6,9 +6,9 @@
 __all__ = ['AdaptiveCovariance', 'AdaptiveDiscriminant', 'AdaptiveEnvelope', 'AdaptiveImputer', 'AdaptiveMonitor', 'BMCovariance',
            'DataWarning', 'LinearDiscriminant', 'QISCovariance', 'QuESTCovariance', 'ScaledCovariance',
            'SpectralCovariance', 'StructuredCovariance', 'TriangularCovariance', 'bm_eigenvalues', 'covariances',
-           'cv_risk', 'gls', 'population_eigenvalues', 'quest']
+           'cv_risk', 'gls', 'mean_test', 'network', 'population_eigenvalues', 'quest']
 
-# %% ../nbs/package/01_api.ipynb #907bc0ec
+# %% ../nbs/package/01_api.ipynb #a16193bb
 from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
@@ -39,7 +39,7 @@ from .tables.arguments import DataWarning
 if TYPE_CHECKING:
     from bmcov import datasets, losses, plots, study, theory  # noqa: F401
 
-# %% ../nbs/package/01_api.ipynb #ce345c92
+# %% ../nbs/package/01_api.ipynb #f7a23c3a
 _all_ = [
     AdaptiveCovariance,
     AdaptiveDiscriminant,

@@ -228,7 +228,7 @@ def _permutation_test(
     )
     return statistics[:, 0], _pvalues(statistics, len(units) * (classes if classes > 2 else 1))
 
-# %% ../../nbs/inference/02_means.ipynb #3a818f2d
+# %% ../../nbs/inference/02_means.ipynb #de86fe5d
 _LEVEL = 0.05  # the usual one: a design that cannot reach it is worth a warning
 
 
@@ -247,7 +247,8 @@ def _checked_labels(y: Any, n: int) -> tuple[Indices, pd.Index]:
 def _check_design(labels: Indices, names: pd.Index, design: Design) -> None:
     """Refuse a design that has nothing to test, and warn of classes that it cannot test."""
     indicators, sizes = design.residuals(np.eye(len(names))[labels]), np.bincount(labels)
-    lone = f"Only one row, or one group of replicates, has {named('label', np.flatnonzero(sizes == 1), names)}"
+    which = named("label", np.flatnonzero(sizes == 1), names)
+    lone = f"Only one row, or one group of replicates, has {which}"
     if np.count_nonzero(sizes > 1) < 2:
         raise ValueError(
             f"{lone}. A test needs two classes with at least two each. To judge a single row "
@@ -289,7 +290,7 @@ def _too_few(pvalues: Array, most: int) -> str | None:
         f"{pvalues.min():.3g}, however much the classes differ. {remedy}"
     )
 
-# %% ../../nbs/inference/02_means.ipynb #895ccbf2
+# %% ../../nbs/inference/02_means.ipynb #a796a5fb
 def mean_test(
     X: ArrayLike,
     y: ArrayLike,
@@ -303,8 +304,8 @@ def mean_test(
 
     The rows are whitened by an `AdaptiveCovariance` that does not see the labels, which are then
     permuted. The p-value is exact if the classes have the same distribution, whatever it is.
-    After the fit, the cost does not depend on p. `X` is loaded whole. Rows that look like a series or like copies
-    give a `DataWarning`.
+    After the fit, the cost does not depend on p. `X` is loaded whole. Rows that look like a series
+    or like copies give a `DataWarning`.
 
     Parameters
     ----------
