@@ -29,14 +29,14 @@ from ..operators.pickles import PickleMixin
 from ..rows.covariates import covariate_effects
 from ..tables.arguments import Array
 
-# %% ../../nbs/answers/02_imputer.ipynb #83ed5a81
+# %% ../../nbs/answers/02_imputer.ipynb #a5df521e
 _INTERLEAVED = 5  # so each row keeps its four nearest neighbours on either side
 
 
 def fills_between(fit: Fit) -> Array:
     """The rows of the fit, with their gaps filled from the other rows around them."""
     rows = np.asarray(fit.rows)
-    once = fit.with_table(filled(fit.operator, fit.mean, rows), fit.plan)
+    once = fit.with_table(filled(fit.operator, fit.mean, rows), fit.plan.as_independent())
     twice, turn = np.array(once.table), np.arange(len(rows)) % _INTERLEAVED
     for test in (turn == k for k in np.unique(turn[np.isnan(rows).any(axis=1)])):
         if (fitted := once.on(np.flatnonzero(~test))) is not None:

@@ -35,7 +35,7 @@ def _first_twins(table: Array, missing: Mask) -> Indices:
         first[new] = np.where(close.any(axis=1), close.argmax(axis=1), first[new])
     return first
 
-# %% ../../nbs/gaps/04_plan.ipynb #07b3c54b
+# %% ../../nbs/gaps/04_plan.ipynb #692ad71b
 def _share_among_twins(completion: Completion) -> None:
     """Fill the gaps of each set of close rows with the same values."""
     table, missing = completion.table, completion.missing
@@ -60,8 +60,7 @@ def first_fill(sample: Sample, rows: str, fit: Refit) -> tuple[Completion, Margi
     X = np.where(np.isnan(X) & (own.variance == 0), own.mean, X)  # a constant column needs no draws
     provisional = plan_rows(np.where(np.isnan(X), own.mean, X), classes, groups, rows, weights)
     if groups is None:
-        redundancy = provisional.redundancy if provisional.kind == "series" else 1.0
-        provisional = replace(provisional, units=np.arange(n), redundancy=redundancy)
+        provisional = replace(provisional, units=np.arange(n), redundancy=1.0)
     completion = start(X, provisional, fit, own)
     if groups is None and n <= FEW * p:
         _share_among_twins(completion)

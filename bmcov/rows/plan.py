@@ -50,7 +50,7 @@ def _distance(time: Indices, marks: Indices) -> Indices:
     after = np.minimum(np.searchsorted(marks, time), len(marks) - 1)
     return np.asarray(np.minimum(np.abs(marks[after] - time), np.abs(time - marks[after - 1])))
 
-# %% ../../nbs/rows/09_plan.ipynb #357dfb52
+# %% ../../nbs/rows/09_plan.ipynb #c5dde437
 _TALL = 3  # rows a column, beyond which a shift of the mean says little of new directions
 GAP_SHARE = 0.1  # of the series: with one on each side, a refit still has most of the rows
 
@@ -160,6 +160,12 @@ class RowPlan:
             patterns=patterns,
         )
         return part if part.folds(2) else replace(part, units=np.arange(len(rows)), gap=0)
+
+    def as_independent(self) -> Self:
+        """The plan for rows that lie among these in time, and not after them."""
+        if self.kind != "series":
+            return self
+        return replace(self, kind="independent", gap=0, redundancy=1.0, patterns=None)
 
     def weigh(self, held: HeldOut) -> HeldOut:
         """`held`, with each vector given its share of `effective_n`."""
