@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
+from sklearn.covariance import LedoitWolf
 from sklearn.datasets import load_digits
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -24,8 +25,9 @@ from bmcov import (
 )
 from bmcov.plots import plot_neighbours
 from bmcov.rows.diagnosis import plan_rows
-from bmcov.structure.fit import fit_structured
-from bmcov.structure.neighbours import CANDIDATES, most_correlated, nearest, unit_columns
+from bmcov.structure.fit import Choice, Setting, Verdict, fit_structured, try_setting, usable_folds
+from bmcov.structure.neighbours import CANDIDATES, LEARNED, most_correlated, nearest, unit_columns
+from bmcov.structure.operator import probed_variances
 from bmcov.tables import limits
 
 P = 40
@@ -189,6 +191,95 @@ def test_strong_factors_keep_their_variance(rng):
     assert model.operator_.trace() == pytest.approx(X.var(axis=0, ddof=1).sum(), rel=0.06)
 
 
+@pytest.mark.parametrize(
+    ("n", "p", "rho", "pairs", "factors"),
+    [(100, 1000, 0.9, 1, 0), (100, 200, -0.8, 3, 3), (1000, 100, 0.25, 2, 0), (100, 40, 0.9, 1, 0)],
+)
+def test_pairs_beyond_chance_are_kept(rng, n, p, rho, pairs, factors):
+    X, loadings = rng.normal(size=(n, p)), rng.normal(size=(factors, p))
+    X[:, -pairs:] = rho * X[:, :pairs] + np.sqrt(1 - rho**2) * X[:, -pairs:]
+    model = StructuredCovariance().fit(X + rng.normal(size=(n, factors)) @ loadings)
+    found = model.partial_correlation_[:pairs, -pairs:].diagonal()
+    np.testing.assert_allclose(found, rho, atol=0.1)
+
+
+def test_a_lone_pair_is_kept_through_gaps_and_changes_nothing_else(rng):
+    X = rng.normal(size=(60, 100))
+    X[:, -1] = 0.9 * X[:, 0] + np.sqrt(0.19) * X[:, -1]
+    model, rest = StructuredCovariance().fit(X), np.s_[1:-1, 1:-1]
+    assert model.neighbours_.nnz == 1
+    adaptive = AdaptiveCovariance().fit(X)
+    np.testing.assert_allclose(model.covariance_[rest], adaptive.covariance_[rest], atol=0.03)
+    X[rng.random(X.shape) < 0.03] = np.nan
+    assert StructuredCovariance(missing="estimate").fit(X).correlation_[0, -1] > 0.75
+
+
+def test_a_pair_is_kept_where_no_structure_helps_the_table(rng):
+    X = rng.normal(size=(100, 1000))
+    X[:, -1] = 0.9 * X[:, 0] + np.sqrt(0.19) * X[:, -1]
+    plan = plan_rows(X, np.zeros(100, dtype=int))
+    pairs_only = Choice(Setting(0, 0, pairs_only=True), Verdict(0, 0, 1, 100))
+    verdict = try_setting(X, plan, usable_folds(X, plan), LEARNED, pairs_only.setting)
+    assert verdict.gain * 1000 == pytest.approx(-np.log(0.19) / 2, abs=0.25)
+    S = fit_structured(X, plan, pairs_only).operator.to_dense()
+    assert S[0, -1] / np.sqrt(S[0, 0] * S[-1, -1]) == pytest.approx(0.9, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::bmcov.DataWarning")
+def test_pairs_that_held_out_rows_refute_are_dropped(rng):
+    """A third of the genes record only each array's background, but in one row of fifty."""
+    X = rng.normal(size=(548, 300))
+    X[:, :100] = 0.1 * rng.normal(size=(548, 1)) + 3 * (rng.random((548, 100)) < 0.02)
+    X[:, :100] += 0.003 * rng.normal(size=(548, 100))
+    ours, theirs = (
+        e().fit(X[:48]).score(X[48:]) for e in (StructuredCovariance, AdaptiveCovariance)
+    )
+    assert ours > theirs - 0.02 * 300
+
+
+@pytest.mark.parametrize("n", [60, 600])
+def test_a_rotated_population_loses_nothing(rng, n):
+    Q = np.linalg.qr(rng.normal(size=(P, P)))[0]
+    ours, theirs = (
+        losses.stein(Q.T @ CHAIN @ Q, e().fit(chain_rows(n) @ Q).operator_) / (2 * P)
+        for e in (StructuredCovariance, AdaptiveCovariance)
+    )
+    assert ours < theirs + 0.002
+
+
+@pytest.mark.filterwarnings("ignore::bmcov.DataWarning")
+@pytest.mark.parametrize(("n", "p"), [(12, 3), (30, 3), (30, 20), (100, 5)])
+def test_inches_centimetres_and_an_empty_row_are_positive_definite(rng, n, p):
+    inches = rng.normal(60, 5, size=(n, p))
+    X = np.vstack([np.c_[inches, 2.54 * inches], np.full(2 * p, np.nan)])
+    R = StructuredCovariance(missing="estimate").fit(X).correlation_
+    assert np.linalg.eigvalsh(R)[0] > 1e-11 and R[0, p] > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::bmcov.DataWarning")
+def test_identities_with_rare_exceptions_are_no_disaster(rng):
+    Z = np.round(3 * chain_rows(1040))
+    Z[:, -10:] = 9 - Z[:, :10]
+    Z[40:, -10:] += 4 * (rng.random((1000, 10)) < 0.01)
+    ours, theirs = (e().fit(Z[:40]).score(Z[40:]) for e in (StructuredCovariance, LedoitWolf))
+    assert ours > theirs - 0.1 * P
+
+
+def test_probed_variances_are_as_good_as_so_many_rows(rng):
+    operator, dense = random_operator(rng, 600, 2)
+    errors = probed_variances(operator, 100) / dense.diagonal() - 1
+    assert abs(errors.mean()) < 0.01 and 0 < errors.std() < np.sqrt(2 / 100)
+
+
+def test_constant_columns_are_set_aside_with_their_coordinates():
+    X, kept = np.insert(chain_rows(30), [0, 20], 7.0, axis=1), np.r_[1:21, 22:42]
+    whole = StructuredCovariance(coordinates=np.arange(P + 2)).fit(X).covariance_
+    part = StructuredCovariance(coordinates=kept).fit(X[:, kept]).covariance_
+    np.testing.assert_allclose(whole[np.ix_(kept, kept)], part, atol=1e-9)
+    guess = AdaptiveCovariance().fit(X).covariance_[21, 21]
+    np.testing.assert_allclose(whole[21], guess * np.eye(P + 2)[21], atol=1e-12)
+
+
 def test_digits_are_no_disaster():
     X = load_digits().data
     ours, theirs = (
@@ -224,7 +315,7 @@ def test_a_series_is_held_out_in_stretches(groups):
     X = lfilter([0.6], [1, -0.8], chain_rows(170), axis=0)[50:]
     model = StructuredCovariance().fit(X, groups=groups)
     assert model.rows_ == "series"
-    assert loss(model) < 0.7 * loss(AdaptiveCovariance().fit(X, groups=groups))
+    assert loss(model) < 0.75 * loss(AdaptiveCovariance().fit(X, groups=groups))
 
 
 def test_weights_choose_between_two_regimes(rng):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['checked_coordinates', 'StructuredCovariance']
 
-# %% ../../nbs/estimators/09_structured.ipynb #7176e347
+# %% ../../nbs/estimators/09_structured.ipynb #146ee76d
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -28,9 +28,7 @@ from bmcov.structure.fit import (
     describe_choice,
     fit_structured,
     fit_tables,
-    inflated,
 )
-from ..structure.neighbours import LEARNED, Layout, nearest
 from ..tables.arguments import Array, real_array
 from ..tables.limits import require_room
 from ..tables.report import Report
@@ -74,17 +72,17 @@ def _coefficients(operator: SpectralCovariance) -> sparse.csr_array:
     own = T.diagonal()
     return (sparse.diags_array(1 / own) @ (sparse.diags_array(own) - T)).tocsr().sorted_indices()
 
-# %% ../../nbs/estimators/09_structured.ipynb #f62f3ea4
+# %% ../../nbs/estimators/09_structured.ipynb #22f714d8
 # Gaps filled without neighbours hide them, so the first sweep tries them in any case.
 _TRIAL = Choice(Setting(factors=0, strength=1), Verdict(0, 0, inflation=1, rows=0))
 
 
-def _average(layout: Layout, draws: Sequence[Draw], plan: RowPlan) -> SpectralCovariance:
+def _average(coordinates: Array | None, draws: Sequence[Draw], plan: RowPlan) -> SpectralCovariance:
     """One estimate from several completed tables, all of which follow the choice made on the last."""
     tables, (setting, verdict) = [draw.table for draw in draws], draws[-1].fit.choice
     if setting is None:
         return average([fit_adaptive(table, plan).operator for table in tables])
-    return inflated(fit_tables(tables, plan, layout, setting), verdict.inflation)
+    return fit_tables(tables, plan, coordinates, setting, verdict.inflation)
 
 
 class StructuredCovariance(RowAwareCovariance):
@@ -93,7 +91,8 @@ class StructuredCovariance(RowAwareCovariance):
     It regresses each variable on a few others, and shrinks the covariance of the errors as
     `AdaptiveCovariance` would. Held-out rows decide how far to trust the neighbours. Where they
     find none the estimate is a factor model, and where that is no help either it is
-    `AdaptiveCovariance`'s. It is positive definite for any n and p.
+    `AdaptiveCovariance`'s. A pair of variables whose correlation stands out beyond chance is kept
+    in any case, unless such pairs fail on held-out rows. It is positive definite for any n and p.
 
     Parameters
     ----------
@@ -113,7 +112,7 @@ class StructuredCovariance(RowAwareCovariance):
     neighbours_ : scipy.sparse.csr_array of shape (p, p)
         Row j holds the coefficients, in the data's units, of the variables that variable j is
         regressed on. Each link appears once, in the row of whichever variable the fit put later.
-        Weak links may be chance. It is empty if neighbours did not help.
+        Weak links may be chance. It is empty if neighbours did not help and no pair stood out.
     operator_ : SpectralCovariance
         With neighbours, a `TriangularCovariance`; reading `eigenvalues_` then builds the p x p matrix.
     """
@@ -138,10 +137,11 @@ class StructuredCovariance(RowAwareCovariance):
     def _settings(self, sample: Sample) -> Settings:
         n, p = sample.X.shape
         _require_feasible(n, p, searched=self.coordinates is None)  # before any work is done
-        layout = LEARNED
+        points = None
         if self.coordinates is not None:
-            layout = nearest(checked_coordinates(self.coordinates, p, sample.names))
-        return Settings(partial(fit_structured, layout=layout), _TRIAL, partial(_average, layout))
+            points = checked_coordinates(self.coordinates, p, sample.names)
+        fit = partial(fit_structured, coordinates=points)
+        return Settings(fit, _TRIAL, partial(_average, points))
 
     def _describe(self, fit: Fit) -> tuple[dict[str, Any], Report]:
         neighbours = _coefficients(fit.operator)

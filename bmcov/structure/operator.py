@@ -6,7 +6,7 @@ r"""`TriangularCovariance` multiplies, solves, whitens and samples with $T^{-1} 
 from __future__ import annotations
 
 # %% auto #0
-__all__ = ['TriangularCovariance']
+__all__ = ['TriangularCovariance', 'probed_variances']
 
 # %% ../../nbs/structure/02_operator.ipynb #dc4ae3bd
 from collections.abc import Sequence
@@ -122,3 +122,14 @@ class TriangularCovariance(SpectralCovariance):
 
 # %% ../../nbs/structure/02_operator.ipynb #4a2b4343
 FORMS[Triangular] = TriangularCovariance
+
+# %% ../../nbs/structure/02_operator.ipynb #00451304
+def probed_variances(operator: TriangularCovariance, solves: int) -> Array:
+    """The diagonal, from at most so many solves. It does not depend on the order of the columns."""
+    A, p = operator.inner, len(operator.order)
+    place, count = np.argsort(operator.order), min(solves, p)
+    signs, squares = np.random.default_rng(0).choice([-1.0, 1.0], p)[place], np.zeros(p)
+    for _, sets in unit_vectors(count, np.arange(count)):
+        probed = operator.root.times(signs[:, None] * sets[place % count])
+        squares += np.einsum("jk,jk->j", probed, probed)
+    return np.asarray(A.null_eigenvalue * squares + operator.root.times(A.basis) ** 2 @ A._excess)
