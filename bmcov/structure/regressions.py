@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['ridge', 'principal_components', 'Prepared', 'prepare', 'divided', 'Regressions']
 
-# %% ../../nbs/structure/04_regressions.ipynb #b19ce3c1
+# %% ../../nbs/structure/04_regressions.ipynb #b8ff7210
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import erfc, expit
 
-from ..adaptive.caution import RESOLUTION, Margins
+from ..adaptive.caution import Margins
+from ..adaptive.smoothing import RESOLUTION
 from ..adaptive.standardise import pooled
 from ..rows.plan import RowPlan
 from .neighbours import Search, unit_columns
