@@ -156,7 +156,7 @@ def test_every_estimator_gives_true_alarms_and_error_bars(rng, estimator):
 @pytest.mark.parametrize("kind", ["groups", "series", "detrended", "gaps"])
 def test_rows_are_held_out_as_the_fit_holds_them_out(rng, kind):
     shares, ratios = [], []
-    for _ in range(4):
+    for _ in range(8):
         X, new = np.split(factor_rows(rng, 260, 150), [60])
         groups = np.arange(60) // 2 if kind == "groups" else None
         if kind == "groups":
@@ -172,7 +172,7 @@ def test_rows_are_held_out_as_the_fit_holds_them_out(rng, kind):
         fit = gls(X, np.ones(150), groups=groups)
         ratios.append(fit.estimate(new).var() / fit.covariance[0, 0])
         shares.append(np.mean(AdaptiveEnvelope().fit(X, groups=groups).pvalues(new) < 0.2))
-    assert 0.08 < np.mean(shares) < 0.35 and 0.7 < np.mean(ratios) < 1.5
+    assert 0.13 < np.mean(shares) < 0.27 and 0.7 < np.mean(ratios) < 1.5
 
 
 @ignore_doubts
@@ -257,7 +257,11 @@ ONES = np.ones(6)
         (lambda X: fitted(X).impute(X, noise=np.eye(6)), "a variance or 6"),
         (lambda X: fitted(X).impute(X.iloc[:, ::-1]), "order differs"),
         (lambda X: fitted(X).impute(X * np.inf), "infinity"),
-        (lambda X: AdaptiveImputer().fit(X.assign(v2=np.nan)), "'v2' has no observed value"),
+        (lambda X: gls(X.assign(v2=np.nan), ONES), "'v2' has no observed value"),
+        (lambda X: AdaptiveImputer(min_value=1, max_value=0).fit(X), "min_value exceeds"),
+        (lambda X: AdaptiveImputer(min_value=[0, 0]).fit(X), "each of 6 variables"),
+        (lambda X: AdaptiveImputer(max_value="a").fit(X), "max_value must be a number"),
+        (lambda X: AdaptiveImputer(add_indicator="no").fit(X), "True or False"),
         (lambda X: AdaptiveEnvelope(alpha=5).fit(X), "alpha must be"),
         (lambda X: AdaptiveEnvelope().fit(X).pvalues(X.add_suffix("!")), "unseen"),
     ],

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Target', 'Verdict', 'fit_target', 'describe_verdict']
 
-# %% ../../nbs/adaptive/08_target.ipynb #502cbe5d
+# %% ../../nbs/adaptive/08_target.ipynb #32dff481
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from ..spectra.spectrum import centre, sample_spectrum
 from ..spectra.table import AnyTable
 from ..tables.arguments import Array
 from ..tables.columns import Table, lazily
+from ..tables.report import Report, doubt
 
 # %% ../../nbs/adaptive/08_target.ipynb #2d90733e
 class Target(NamedTuple):
@@ -111,7 +112,20 @@ def _search(
         chosen, x = 0, best(0)[0]
     return chosen, float(np.exp(x))
 
-# %% ../../nbs/adaptive/08_target.ipynb #3ec418aa
+# %% ../../nbs/adaptive/08_target.ipynb #4512a674
+_TOO_WHITE = (
+    5  # deviations: rows of equal length and light tails reach about one more than normal ones
+)
+
+
+def _has_seen(turned: _Turned, plan: RowPlan, nugget: float) -> bool:
+    Z, p = turned.rows / np.sqrt(turned.values + nugget), turned.root.p
+    S = Z @ Z.T if len(Z) < Z.shape[1] else Z.T @ Z
+    dof = len(Z) - (0 if plan.classes is None else plan.classes.max() + 1)
+    sphericity = p * np.sum(np.square(S / np.trace(S))) - 1
+    return bool(dof * sphericity - p < 1 - 2 * _TOO_WHITE)
+
+# %% ../../nbs/adaptive/08_target.ipynb #c377144a
 class Verdict(NamedTuple):
     """What held-out rows made of a target."""
 
@@ -119,6 +133,7 @@ class Verdict(NamedTuple):
     nugget: float | None = None  # None if the target was set aside
     rescaled: bool = False
     gain: float = 0.0  # nats a variable
+    seen: bool = False  # whether it was set aside for having been made from the rows
 
 
 class _TargetFit(NamedTuple):
@@ -152,7 +167,7 @@ def _rescaling(X: Array, plan: RowPlan, target: Target) -> tuple[Array, float, f
     own = column_margins(lazily(X) / np.sqrt(target.variances), plan)
     return np.sqrt(own.variance), 2 * own.weight / plan.effective_n, own.floor
 
-# %% ../../nbs/adaptive/08_target.ipynb #2f5cc0de
+# %% ../../nbs/adaptive/08_target.ipynb #fbcdf913
 def fit_target(
     X: AnyTable,
     plan: RowPlan,
@@ -176,6 +191,8 @@ def fit_target(
         if not (found := _search(options, plan, plain.trust, floor)):
             return aside
         choice, turned = Verdict(target, found[1], bool(found[0])), options[found[0]][0]
+        if any(_has_seen(option, plan, found[1]) for option, _ in options):
+            return aside._replace(choice=Verdict(target, seen=True))
     assert choice and choice.nugget
     nugget, (scale, optimism) = choice.nugget, scales[choice.rescaled]
     turned = turned or _turned(X, plan, target, scale)
@@ -201,13 +218,18 @@ def fit_target(
     axes = turned.axes or _turned(X, plan, target, scale).axes
     return _TargetFit(coloured(root, axes, variances, target.rest + nugget, A), choice, trust)
 
-# %% ../../nbs/adaptive/08_target.ipynb #2485b459
-def describe_verdict(verdict: Verdict) -> str:
-    """A line for `summary`."""
+# %% ../../nbs/adaptive/08_target.ipynb #9a02a168
+def describe_verdict(verdict: Verdict) -> Report:
+    """Lines for `summary`."""
+    if verdict.seen:
+        return {"Target": "Set aside: it fits the rows too well."} | doubt(
+            "The target fits these rows more closely than their true covariance would, so it seems to "
+            "have been made from them, and it was set aside. Make it from other rows."
+        )
     if verdict.nugget is None:
-        return "Set aside: held-out rows were no more likely with it than without."
-    return (
-        f"Earned {verdict.gain:.3f} nats a variable on held-out rows, with "
+        return {"Target": "Set aside: held-out rows were no more likely with it than without."}
+    return {
+        "Target": f"Earned {verdict.gain:.3f} nats a variable on held-out rows, with "
         f"{verdict.nugget / (1 + verdict.nugget):.1%} of its weight moved to the diagonal and "
         + ("its variances refitted." if verdict.rescaled else "its own ratios of variances.")
-    )
+    }

@@ -5,23 +5,25 @@
 # %% auto #0
 __all__ = ['least_variance', 'held_out_covariance', 'GLSResult', 'gls']
 
-# %% ../../nbs/answers/04_error_bars.ipynb #15ea0414
+# %% ../../nbs/answers/04_error_bars.ipynb #66ee295d
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.linalg import eigvalsh
 
-from .held_out import refits, unfitted
-from ..estimators.base import CovarianceEstimator, fit_model, sample_for
+from ..adaptive.smoothing import RESOLUTION
+from .held_out import refits, sample_to_refit, unfitted
+from ..estimators.base import CovarianceEstimator, fit_model
 from ..estimators.fit import Fit
 from ..inputs.labels import by_variable
 from ..inputs.validation import as_table
-from ..operators.operator import SpectralCovariance
-from ..tables.arguments import Array
+from ..operators.operator import SpectralCovariance, rooted
+from ..tables.arguments import Array, Indices
 from ..tables.limits import one_task
-from ..tables.report import counted, named
+from ..tables.report import Report, counted, doubt, named, warn
 
 # %% ../../nbs/answers/04_error_bars.ipynb #80401efe
 def least_variance(operator: SpectralCovariance, design: Array, labels: Any = None) -> Array:
@@ -38,8 +40,16 @@ def least_variance(operator: SpectralCovariance, design: Array, labels: Any = No
         )
     return operator.root.solve(whitener @ (U / values @ Vt / lengths), transpose=True).T
 
-# %% ../../nbs/answers/04_error_bars.ipynb #ebbf579b
-def held_out_covariance(fit: Fit, design: Array) -> Array:
+# %% ../../nbs/answers/04_error_bars.ipynb #ace411fd
+def _with_exact(operator: SpectralCovariance, constant: Indices) -> SpectralCovariance:
+    if not len(constant):
+        return operator
+    factors = np.ones(operator.shape[0])
+    factors[constant] = np.sqrt(RESOLUTION)
+    return rooted(operator.root.rescaled(factors), operator.inner)
+
+# %% ../../nbs/answers/04_error_bars.ipynb #793c4069
+def held_out_covariance(fit: Fit, design: Array, constant: Indices) -> Array:
     """The (k, k) covariance of the errors that each refit's weights make on its held-out rows."""
     table, plan, k = np.asarray(fit.table), fit.plan, design.shape[1]
     if (distinct := len({hash(row.tobytes()) for row in table})) <= k:
@@ -49,12 +59,32 @@ def held_out_covariance(fit: Fit, design: Array) -> Array:
         )
     total, weight = np.zeros((k, k)), 0.0
     for train, test, (mean, operator) in refits(fit):
-        errors = (table[test] - mean) @ least_variance(operator, design).T
+        errors = (table[test] - mean) @ least_variance(_with_exact(operator, constant), design).T
         errors *= np.sqrt(plan.weights[test])[:, None]
         w = plan.weights[train]
         total += errors.T @ errors / (1 if plan.classes is None else 1 + w @ w / w.sum() ** 2)
         weight += plan.weights[test].sum()
     return total / weight
+
+# %% ../../nbs/answers/04_error_bars.ipynb #5d35355f
+_TOO_GOOD = 0.01  # of the formula's variance: an error bar ten times as short
+
+
+def _doubt_exact(fit: Fit, weights: Array, covariance: Array) -> Report:
+    formula = weights @ (fit.operator @ weights.T)
+    unit = np.outer(*[formula.diagonal() ** 0.5] * 2)
+    least = eigvalsh(covariance / unit, formula / unit + RESOLUTION * np.eye(len(unit)))[0]
+    if least >= _TOO_GOOD * max(1 - np.sqrt(len(unit) / fit.plan.effective_n), 0) ** 2:
+        return {}
+    used = fit.constant[
+        np.abs(weights[:, fit.constant]).max(axis=0) > np.sqrt(RESOLUTION) * np.abs(weights).max()
+    ]
+    where = named("column", used, fit.sample.names) if len(used) else "a combination of columns"
+    return doubt(
+        f"The weights rest on {where}, in which the noise never varies, so the stated error is next to "
+        "nothing. That is right if a measurement shows the design there, as cash does. Drop a dead "
+        "sensor; and if the data were re-referenced or projected, do the same to the design."
+    )
 
 # %% ../../nbs/answers/04_error_bars.ipynb #5ce49eb3
 @dataclass(frozen=True, eq=False)
@@ -101,7 +131,7 @@ class GLSResult:
             return pd.DataFrame(values, rows.index, names)
         return pd.Series(values, names, name=y.name) if isinstance(y, pd.Series) else values
 
-# %% ../../nbs/answers/04_error_bars.ipynb #c9c5c69b
+# %% ../../nbs/answers/04_error_bars.ipynb #1944942c
 def gls(
     X: ArrayLike,
     design: ArrayLike,
@@ -133,7 +163,7 @@ def gls(
         With `weights`, `covariance` and `estimate(y)`.
     """
     model = unfitted(covariance_estimator)
-    sample = sample_for(model, X, groups, blocks=False)
+    sample = sample_to_refit(model, X, groups)
     p, columns = sample.X.shape[1], sample.names
     D = by_variable(design, columns, p, "design")
     if D.ndim > 2 or not 1 <= D[0].size <= p:
@@ -144,8 +174,9 @@ def gls(
         frame.columns, labelled = names, True  # a frame of polars or Arrow
     with one_task():
         fit = fit_model(model, sample)
-        weights: Any = least_variance(fit.operator, D, frame.columns)
-        covariance: Any = held_out_covariance(fit.mended, D)
+        weights: Any = least_variance(_with_exact(fit.operator, fit.constant), D, frame.columns)
+        covariance: Any = held_out_covariance(fit.mended, D, fit.constant)
+    warn(_doubt_exact(fit, weights, covariance))
     if labelled or columns is not None:
         weights = pd.DataFrame(weights, frame.columns, frame.index if columns is None else columns)
         covariance = pd.DataFrame(covariance, frame.columns, frame.columns)

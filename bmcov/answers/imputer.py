@@ -5,31 +5,37 @@
 # %% auto #0
 __all__ = ['fills_between', 'AdaptiveImputer']
 
-# %% ../../nbs/answers/02_imputer.ipynb #aff61613
+# %% ../../nbs/answers/02_imputer.ipynb #60cde82f
+from dataclasses import replace
 from typing import Any, Self
 
+import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn import get_config
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .held_out import digests, unfitted
+from .held_out import Digests, Sketch, WithEstimator, from_digests, sketch, unfitted
 from ..estimators.base import CovarianceEstimator, fit_model, report_of, sample_for
 from ..estimators.fit import Fit
 from ..estimators.summary import Summary
 from ..gaps.fills import filled
-from ..inputs.labels import labelled_like
+from ..inputs.labels import by_variable, doubt_long_integers, labelled_like
 from bmcov.inputs.validation import (
     check_new_data,
     forget_fit,
     record_columns,
+    without_index,
 )
 from ..operators.pickles import PickleMixin
 from ..rows.covariates import covariate_effects
-from ..tables.arguments import Array
+from ..tables.arguments import Array, Indices
+from ..tables.report import doubt, named, warn
 
-# %% ../../nbs/answers/02_imputer.ipynb #a5df521e
+# %% ../../nbs/answers/02_imputer.ipynb #33b27b4c
 _INTERLEAVED = 5  # so each row keeps its four nearest neighbours on either side
 
 
@@ -44,20 +50,45 @@ def fills_between(fit: Fit) -> Array:
     return twice
 
 
-def _own_fills(fit: Fit) -> dict[bytes, Array]:
-    """By its digest, each training row whose time or covariates say more of its gaps."""
+def _own_fills(fit: Fit) -> tuple[Sketch, Array] | None:
+    """The training rows whose time or covariates say more of their gaps, and those rows filled."""
     X, series = np.asarray(fit.sample.X), fit.plan.kind == "series"
-    if fit.sample.covariates is None and not series:
-        return {}
+    if not fit.sample.gappy or (fit.sample.covariates is None and not series):
+        return None
     effects = 0 if fit.sample.covariates is None else covariate_effects(fit.sample)
     guesses, missing = filled(fit.operator, fit.mean, X - effects), np.isnan(X)
     if series:
         guesses[fit.used] = fills_between(fit)
     some = missing.any(axis=1) & ~missing.all(axis=1)
-    return dict(zip(digests(X[some]), np.where(missing, guesses + effects, X)[some], strict=True))
+    return (sketch(X[some], fit), (guesses + effects)[some]) if some.any() else None
 
-# %% ../../nbs/answers/02_imputer.ipynb #602d7f7b
-class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+# %% ../../nbs/answers/02_imputer.ipynb #3ca39a9c
+def _limit(value: Any, name: str, columns: Any, p: int) -> Array:
+    """One limit for each column. Only here is infinity a number."""
+    values = np.full(p, value) if np.ndim(value) == 0 else value
+    largest = np.finfo(float).max
+    try:
+        return by_variable(np.clip(values, -largest, largest), columns, p, name).reshape(p)
+    except TypeError:
+        raise ValueError(f"{name} must be a number or {p} of them, not {value!r}.") from None
+
+
+def _with_columns(X: Any, whole: Array, kept: Indices, flags: dict[str, Array]) -> Any:
+    """The `kept` columns of `whole` and then the flags, in the kind of table that `X` is."""
+    table = labelled_like(X, whole)
+    if len(kept) == whole.shape[1] and not flags:
+        return table
+    if isinstance(table, np.ndarray):
+        return np.column_stack([whole[:, kept], *flags.values()])
+    if isinstance(table, pd.DataFrame):
+        return pd.concat([table.iloc[:, kept], pd.DataFrame(flags, table.index)], axis=1)
+    frame = nw.from_native(table)
+    empty = without_index(frame).drop([without_index(frame).columns[j] for j in kept]).columns
+    added = (nw.new_series(*each, backend=frame.implementation) for each in flags.items())
+    return frame.drop(empty).with_columns(*added).to_native()
+
+# %% ../../nbs/answers/02_imputer.ipynb #75b81740
+class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, WithEstimator):
     """Fills each NaN with its expected value, given the rest of its row. Not in the paper.
 
     Observed values are returned as they are, and a frame keeps its labels. A row with nothing
@@ -70,18 +101,42 @@ class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, BaseE
     covariance_estimator : bmcov estimator, optional
         `AdaptiveCovariance(missing="estimate")` by default. One that does not take gaps must be
         fitted to complete rows, and then fills any.
+    min_value, max_value : float, or array or Series of shape (p,)
+        Limits on the fills. Observed values are not clipped.
+    keep_empty_features : bool
+        A column with no value at all in `fit` is dropped, with a warning. If True, it is kept, and
+        its gaps get zero, or the nearest limit.
+    add_indicator : bool
+        Append a column of 0 and 1 for each column that had gaps in `fit`, to say where they are.
 
     Attributes
     ----------
     covariance_estimator_ : bmcov estimator
-        The fitted copy. Its `impute` also gives standard deviations.
+        The copy that was fitted to the columns that are not empty. Its `impute` also gives standard deviations.
     n_features_in_, feature_names_in_ : int, array of shape (p,)
     """
 
     _columns: Any
+    _known: tuple[Sketch | Digests, Array] | None
+    # With these defaults, a pickle from before the options behaves as it did.
+    _limits: tuple[Any, Any] = -np.inf, np.inf
+    _empty = _dropped = _flagged = np.empty(0, dtype=np.intp)
+    n_features_in_: int
 
-    def __init__(self, covariance_estimator: CovarianceEstimator | None = None) -> None:
+    def __init__(
+        self,
+        covariance_estimator: CovarianceEstimator | None = None,
+        *,
+        min_value: ArrayLike = -np.inf,
+        max_value: ArrayLike = np.inf,
+        keep_empty_features: bool = False,
+        add_indicator: bool = False,
+    ) -> None:
         self.covariance_estimator = covariance_estimator
+        self.min_value = min_value
+        self.max_value = max_value
+        self.keep_empty_features = keep_empty_features
+        self.add_indicator = add_indicator
 
     def fit(
         self,
@@ -107,27 +162,74 @@ class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, BaseE
         forget_fit(self)
         model = unfitted(self.covariance_estimator)
         sample = sample_for(model, X, groups, sample_weight, covariates, blocks=False)
-        record_columns(self, sample.X.shape[1], sample.names)
-        fit = fit_model(model, sample)
-        self._known = _own_fills(fit) if sample.gappy else {}
+        record_columns(self, p := sample.X.shape[1], names := sample.names)
+        low, high = (
+            _limit(getattr(self, name), name, names, p) for name in ("min_value", "max_value")
+        )
+        if len(crossed := np.flatnonzero(low > high)):
+            raise ValueError(f"min_value exceeds max_value in {named('column', crossed, names)}.")
+        for name in "keep_empty_features", "add_indicator":
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {value!r}.")
+        missing = np.isnan(sample.X)
+        self._limits, self._empty = (low, high), np.flatnonzero(missing.all(axis=0))
+        self._dropped = self._empty[:0] if self.keep_empty_features else self._empty
+        self._flagged = np.flatnonzero(missing.any(axis=0) & self.add_indicator)
+        if len(self._dropped):
+            warn(
+                doubt(
+                    f"There is no observed value in {named('column', self._dropped, names)}, which the "
+                    "output leaves out. Pass keep_empty_features=True to keep such columns."
+                )
+            )
+        if len(self._empty):
+            seen = self._all_but(self._empty)
+            sample = replace(
+                sample, X=sample.X[:, seen], names=None if names is None else names[seen]
+            )
+        self._known = _own_fills(fit_model(model, sample))
         self.covariance_estimator_ = model
         return self
+
+    def _all_but(self, columns: Indices) -> Indices:
+        return np.delete(np.arange(self.n_features_in_), columns)
 
     def transform(self, X: ArrayLike) -> Any:
         """A copy of `X` with its gaps filled."""
         check_is_fitted(self)
-        rows = check_new_data(self, X, allow_missing=True)
-        model = self.covariance_estimator_
-        whole = filled(model.operator_, model.location_, rows)
-        for i, key in enumerate(digests(rows) if self._known else []):
-            whole[i] = self._known.get(key, whole[i])
-        return labelled_like(X, whole)
+        rows, model = check_new_data(self, X, allow_missing=True), self.covariance_estimator_
+        warn(doubt_long_integers(X))
+        missing, seen, whole = np.isnan(rows), self._all_but(self._empty), np.zeros(rows.shape)
+        guesses = filled(model.operator_, model.location_, rows[:, seen])
+        if self._known is not None:
+            known, own = self._known
+            places = known.find(rows[:, seen])
+            guesses[places >= 0] = own[places[places >= 0]]
+        whole[:, seen] = guesses
+        whole = np.where(missing, whole.clip(*self._limits), rows)
+        kept = self._all_but(self._dropped)
+        names = self.get_feature_names_out()[len(kept) :] if len(self._flagged) else []
+        flags = dict(zip(names, missing[:, self._flagged].T.astype(float), strict=True))
+        chosen = getattr(self, "_sklearn_output_config", {})  # by `set_output`
+        plain = chosen.get("transform", get_config()["transform_output"]) == "default"
+        return _with_columns(X if plain else rows, whole, kept, flags)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
+        """The names of the columns that are kept, and then those of any indicators."""
+        names = super().get_feature_names_out(input_features)
+        flags = [f"missingindicator_{name}" for name in names[self._flagged]]
+        return np.array([*np.delete(names, self._dropped), *flags], dtype=object)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(known := state.get("_known"), dict):  # an earlier release's
+            state = state | {"_known": from_digests(known) if known else None}
+        super().__setstate__(state)
 
     def summary(self) -> str:
         """A few plain lines on how gaps are filled, and on the covariance behind that."""
         check_is_fitted(self)
         line = "Expected values, given the rest of the row."
-        if self._known:
+        if self._known is not None:
             line += " A training row's also use its place in a series, or its covariates."
         return Summary.of(self, {"Fills": line} | report_of(self.covariance_estimator_))
 

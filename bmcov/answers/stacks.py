@@ -24,11 +24,11 @@ from ..tables.arguments import DataWarning
 from ..tables.limits import one_task, require_room, track
 from ..tables.report import collected, doubt, named, warn
 
-# %% ../../nbs/answers/06_stacks.ipynb #f3eb9477
+# %% ../../nbs/answers/06_stacks.ipynb #f5d7a236
 def _tables(X: Any, rowvar: bool) -> tuple[list[Any], tuple[int, ...]]:
     """Each table with its observations in rows, and the shape in which they were stacked."""
-    if isinstance(X, list | tuple) and len(X) and np.ndim(X[0]) == 2:
-        tables, shape = [as_table(each) for each in X], (len(X),)
+    if isinstance(X, list | tuple) and len(X) and (first := as_table(X[0])).ndim == 2:
+        tables, shape = [first, *map(as_table, X[1:])], (len(X),)
     else:
         X = as_table(X)
         if X.ndim < 2 or not X.size:
@@ -80,7 +80,10 @@ def _warn_once(doubts: list[list[str]], places: list[Any]) -> None:
         vars(warning)["trials"] = [places[k] for k in said]
         warnings.warn(warning, stacklevel=3)
 
-# %% ../../nbs/answers/06_stacks.ipynb #542edacd
+# %% ../../nbs/answers/06_stacks.ipynb #3f7412ee
+_BATCH = 64  # tables at a time: enough to keep the cores busy, and few enough to hold twice
+
+
 def covariances(
     X: Any,
     covariance_estimator: CovarianceEstimator | None = None,
@@ -132,11 +135,14 @@ def covariances(
         return matrix if labels is None else pd.DataFrame(matrix, labels, labels)
     places = [place if len(place) > 1 else place[0] for place in np.ndindex(shape)]
     matrices, doubts = np.empty((len(tables), p, p), complex if parts == 2 else float), []
-    with one_task():
-        jobs = (delayed(_one)(table, model, at) for table, at in zip(tables, places, strict=True))
-        results = Parallel(n_jobs, return_as="generator")(jobs)
-        for k, (matrix, said) in enumerate(track(results, "Trials", len(tables))):
-            matrices[k] = matrix
-            doubts.append(said)
+    with one_task(), Parallel(n_jobs) as parallel:
+        for start in track(
+            range(0, len(tables), _BATCH), "Batches of trials", -(-len(tables) // _BATCH)
+        ):
+            batch = range(start, min(start + _BATCH, len(tables)))
+            results = parallel(delayed(_one)(tables[k], model, places[k]) for k in batch)
+            for k, (matrix, said) in zip(batch, results, strict=True):
+                matrices[k] = matrix
+                doubts.append(said)
     _warn_once(doubts, places)
     return matrices.reshape(*shape, p, p)

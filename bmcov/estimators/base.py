@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CovarianceEstimator', 'check_parameters', 'sample_for', 'fit_model', 'report_of', 'dense_matrix', 'labelled_matrix']
 
-# %% ../../nbs/estimators/03_base.ipynb #9aab87be
+# %% ../../nbs/estimators/03_base.ipynb #f3e9fd8a
 import inspect
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -19,12 +19,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import UNUSED
 
 from .fit import Estimate, Fit, Shrunk, as_fit, estimate_by_formula
 from .released import ReleasedMixin, released_estimate, upgrade
 from .summary import Summary, describe_data, describe_estimate, table_doubts
 from ..gaps.fills import conditional
-from ..inputs.labels import checked_noise, labelled_like
+from ..inputs.labels import checked_noise, doubt_long_integers, labelled_like
 from ..inputs.sample import Sample, check_weights, make_sample
 from bmcov.inputs.validation import (
     aligned,
@@ -35,6 +36,7 @@ from bmcov.inputs.validation import (
 from ..losses import frobenius
 from ..operators.operator import SpectralCovariance
 from ..operators.pickles import PickleMixin
+from ..rows.view import FEW
 from ..spectra.spectrum import SampleSpectrum
 from ..tables.arguments import Array, Indices, real_array
 from ..tables.columns import added
@@ -52,7 +54,7 @@ def _spectral_distance(ours: SpectralCovariance, other: Any) -> float:
         return 0.0
     return float(svds(difference, k=1, v0=start, return_singular_vectors=False)[0] * ours.trace())
 
-# %% ../../nbs/estimators/03_base.ipynb #be54b9cd
+# %% ../../nbs/estimators/03_base.ipynb #53045674
 class CovarianceEstimator(ReleasedMixin, PickleMixin, BaseEstimator):
     """The methods and fitted attributes of every covariance estimator in bmcov.
 
@@ -80,7 +82,9 @@ class CovarianceEstimator(ReleasedMixin, PickleMixin, BaseEstimator):
     location_: Array
     rank_: int
     _columns: Any
+    _constant_: Indices = np.empty(0, dtype=np.intp)
     _report: Report
+    __metadata_request__score = {"X_test": UNUSED}  # noqa: RUF012
     _reads_blocks = False  # whether `_fit` takes `Columns` as well as an array
     _plans_rows = False  # whether it takes weights and covariates
 
@@ -228,6 +232,7 @@ class CovarianceEstimator(ReleasedMixin, PickleMixin, BaseEstimator):
         ----------
         X : array or frame of shape (m, p)
             Any entries may be NaN. A row with nothing observed becomes `location_`.
+            A column that never varied in the fit is known, and takes its one value.
         noise : float, or array or Series of shape (p,), optional
             The variance of the error in each observed value. Values with noise are corrected too,
             which is the update of a Kalman filter.
@@ -242,8 +247,10 @@ class CovarianceEstimator(ReleasedMixin, PickleMixin, BaseEstimator):
         operator, rows = self._fitted_operator(), check_new_data(self, X, allow_missing=True)
         variances = checked_noise(noise, getattr(self, "_columns", None), rows.shape[1])
         means, deviations = conditional(operator, rows - self.location_, variances, return_std)
+        means[:, self._constant_] = deviations[:, self._constant_] = 0
         means += self.location_
         filled = labelled_like(X, np.where(np.isnan(rows) | (variances > 0), means, rows))
+        warn(doubt_long_integers(X))
         return (filled, labelled_like(X, deviations)) if return_std else filled
 
     def error_norm(
@@ -286,7 +293,7 @@ def _keep_definite(operator: SpectralCovariance) -> None:
         rest = (variances.sum() - along.sum()) / (p - inner.rank)
         inner.null_eigenvalue = max(null, float(tau * rest))
 
-# %% ../../nbs/estimators/03_base.ipynb #0d6b42d9
+# %% ../../nbs/estimators/03_base.ipynb #c4f3e851
 def check_parameters(model: CovarianceEstimator) -> None:
     """Raise ValueError for a bad constructor argument."""
     if not isinstance(model.assume_centered, bool | np.bool_):
@@ -326,6 +333,19 @@ def _require_plain_rows(model: CovarianceEstimator, sample: Sample) -> None:
         )
 
 
+def _constant(sample: Sample, used: Indices) -> Indices:
+    """The columns that hold one value, seen often enough, and zero if that is the known mean."""
+    X, centred = sample.X, sample.classes is None
+    found = np.flatnonzero(sample.table.summary.ranges == 0)
+    if not isinstance(X, np.ndarray):
+        return found[:0] if centred else found
+    if len(used) < len(X):
+        found = np.flatnonzero(np.fmax.reduce(X[used]) == np.fmin.reduce(X[used]))
+    values = X[np.ix_(used, found)]
+    seen = np.sum(values == 0 if centred else ~np.isnan(values), axis=0)
+    return np.asarray(found[seen >= min(FEW, len(used))])
+
+
 def fit_model(model: CovarianceEstimator, sample: Sample) -> Fit:
     """Fit `model` to the sample, give the warnings, set its attributes, and return the fit."""
     (n, p), names = sample.X.shape, sample.names
@@ -349,8 +369,9 @@ def fit_model(model: CovarianceEstimator, sample: Sample) -> Fit:
     data = describe_data(n, p, attributes["rank_"], fit.lost)
     report = merged(data, describe_estimate(operator, fit.spread), doubts, fit.report)
     warn(report)
-    model.__dict__.update(attributes, location_=location, _report=report)
-    return replace(fit, report=report)
+    constant = _constant(sample, fit.used)
+    model.__dict__.update(attributes, location_=location, _report=report, _constant_=constant)
+    return replace(fit, report=report, constant=constant)
 
 
 def report_of(model: CovarianceEstimator) -> Report:

@@ -63,7 +63,7 @@ class Sample:
             some(self.covariates),
         )
 
-# %% ../../nbs/inputs/03_sample.ipynb #84f06fef
+# %% ../../nbs/inputs/03_sample.ipynb #e3d59e81
 _LEAST_WEIGHT = 1e-8  # of the largest: a million such rows together would count for 1% of one
 
 
@@ -86,7 +86,7 @@ def check_weights(sample_weight: ArrayLike | None, n: int, fitting: bool = True)
     weights[weights < _LEAST_WEIGHT] = 0
     if fitting and np.count_nonzero(weights) < 2:
         raise ValueError(
-            "The weights leave 1 sample. A covariance needs at least 2 rows that count."
+            "The weights, or a short halflife, leave 1 sample. A covariance needs at least 2 rows that count."
         )
     return np.asarray(weights)
 

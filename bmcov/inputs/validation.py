@@ -77,7 +77,7 @@ _COLLECT = {
     "ibis": "X.to_pandas()",
 } | dict.fromkeys(["pyspark", "pyspark[connect]", "sqlframe"], "X.toPandas()")
 
-# %% ../../nbs/inputs/01_validation.ipynb #d5cd2fdf
+# %% ../../nbs/inputs/01_validation.ipynb #1c09d37a
 def as_table(X: Any) -> Any:
     """`X` as a pandas frame if its columns have names, and otherwise as an array."""
     if isinstance(X, np.ndarray | pd.DataFrame | Columns):
@@ -87,7 +87,13 @@ def as_table(X: Any) -> Any:
     if isinstance(X, list | tuple):
         if any(map(np.ma.is_masked, X)):
             return np.ma.array(X)
-        table = np.asarray(X)
+        try:
+            table = np.asarray(X)
+        except ValueError:
+            raise ValueError(
+                "X is ragged: its parts differ in length. Give every row the same number of values, "
+                "with NaN for a gap. Tables that differ in their number of rows go in one flat list."
+            ) from None
         return np.asarray(X, dtype=object) if table.dtype.kind in "SU" else table
     if hasattr(X, "to_struct_array") and hasattr(X, "column_names"):  # also Arrow's RecordBatch
         return _from_other_frame(nw.from_arrow(X, backend="pyarrow"))
@@ -222,7 +228,7 @@ def _check_blocks(X: Columns, *, fitting: bool) -> Columns:
         check_training_table(X[:, :1])  # which says what is wrong
     return X if sparse.issparse(X.source) else X.then(require_unchanged, sums)
 
-# %% ../../nbs/inputs/01_validation.ipynb #90ac938d
+# %% ../../nbs/inputs/01_validation.ipynb #b4cda4bc
 def check_training_table(X: Any, *, allow_missing: bool = False) -> Array:
     """As `check_table`, and with enough variation to estimate a covariance."""
     table = as_table(X)
@@ -234,11 +240,7 @@ def check_training_table(X: Any, *, allow_missing: bool = False) -> Array:
     if not allow_missing and (values[0] != values[-1]).any():
         return values
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)  # these pass over NaN
-    if len(empty := np.flatnonzero(np.isnan(low))):
-        others = f" (the first of {len(empty)} such columns)" * (len(empty) > 1)
-        column = column_name(_labels(table), empty[0])
-        raise ValueError(f"Column {column} has no observed value{others}. Drop it.")
-    if np.array_equal(low, high):
+    if not np.any(low < high):
         raise ValueError("Every column of X is constant. A covariance needs rows that differ.")
     return values
 

@@ -5,21 +5,21 @@
 # %% auto #0
 __all__ = ['AdaptiveMonitor']
 
-# %% ../../nbs/monitor/03_monitor.ipynb #46a2b565
+# %% ../../nbs/monitor/03_monitor.ipynb #6c31496f
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.base import OutlierMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..answers.held_out import FEWEST, unfitted
+from ..answers.alarms import log_alpha
+from ..answers.held_out import FEWEST, WithEstimator, unfitted
 from ..estimators.base import CovarianceEstimator, fit_model, sample_for
 from ..estimators.summary import Summary
 from ..inputs.labels import labelled_like
@@ -105,8 +105,8 @@ def _describe(stream: Stream, model: StepModel, columns: Any) -> Report:
         )
     return report | doubt(*doubts)
 
-# %% ../../nbs/monitor/03_monitor.ipynb #0cf2fb1e
-class AdaptiveMonitor(PickleMixin, OutlierMixin, BaseEstimator):
+# %% ../../nbs/monitor/03_monitor.ipynb #328ac7a7
+class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
     """Alarms, and a forecast of the next row, for rows in time order. Not in the paper.
 
     It forecasts each row from those before it, and ranks the error among its earlier errors, so
@@ -120,7 +120,7 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, BaseEstimator):
         It is fitted to what the columns' last values leave unexplained.
         `AdaptiveCovariance(missing="estimate")` by default, so rows may have gaps.
     alpha : float
-        The share of ordinary rows that may raise an alarm.
+        The share of ordinary rows that may raise an alarm. A new value counts at once.
     window : int, optional
         How many rows to keep, at least 20. By default, as many as `fit` saw.
 
@@ -157,17 +157,6 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, BaseEstimator):
         self.alpha = alpha
         self.window = window
 
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. One such as `covariance_estimator__halflife` also reaches the default estimator.
-
-        A new `alpha` counts at once, and the others from the next `fit`.
-        """
-        nested = any(name.startswith("covariance_estimator__") for name in params)
-        if nested and params.get("covariance_estimator", self.covariance_estimator) is None:
-            params["covariance_estimator"] = unfitted(None)
-        super().set_params(**params)
-        return self
-
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Start afresh from a history. It takes as long as 10 to 30 fits of the estimator.
 
@@ -180,7 +169,7 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, BaseEstimator):
         """
         new = copy(self)  # which takes the damage, if there is an error
         forget_fit(new)
-        new._log_alpha()
+        log_alpha(self.alpha)
         new._estimator, table = unfitted(self.covariance_estimator), as_table(X)
         rows = check_table(table, allow_missing=get_tags(self).input_tags.allow_nan)
         record_columns(new, rows.shape[1], getattr(table, "columns", None))
@@ -292,15 +281,10 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, BaseEstimator):
         assert self._stream.model is not None
         return self._stream.model
 
-    def _log_alpha(self) -> float:
-        if not isinstance(self.alpha, Real) or not 0 < self.alpha < 1:
-            raise ValueError(f"alpha must be a number between 0 and 1, not {self.alpha!r}.")
-        return float(np.log(float(self.alpha)))
-
     @property
     def offset_(self) -> float:
         check_is_fitted(self)
-        return self._log_alpha()
+        return log_alpha(self.alpha)
 
     @property
     def location_(self) -> Array:

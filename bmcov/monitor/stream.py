@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PATIENCE', 'Doubts', 'Start', 'Verdict', 'Stream']
 
-# %% ../../nbs/monitor/02_stream.ipynb #3108b173
+# %% ../../nbs/monitor/02_stream.ipynb #09446b3a
 from collections import deque
 from copy import copy
 from typing import NamedTuple, Self
@@ -13,12 +13,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import chdtri
 
-from ..answers.alarms import Yardstick
+from ..answers.alarms import Yardstick, with_moves
 from ..answers.held_out import FEWEST
 from ..gaps.fills import conditional, entry_errors
 from ..gaps.observed import MEDIAN_SQUARE
 from .forecast import HALFLIFE, Estimator, StepModel, fit_steps, followed, next_level
-from ..tables.arguments import Array, Indices
+from ..tables.arguments import Array
 
 # %% ../../nbs/monitor/02_stream.ipynb #85a7d3e5
 _TINY = 1e-12  # a distance at which a row equals its forecast
@@ -37,13 +37,6 @@ def _pvalue(score: float, record: Array) -> float:
     if len(record) < FEWEST:
         return 1.0
     return float(np.exp(Yardstick(record, np.ones(len(record))).log_pvalues(np.array([score]))[0]))
-
-# %% ../../nbs/monitor/02_stream.ipynb #fdfe8c90
-def _with_moves(pvalue: float, moves: int, lone_moves: Indices) -> float:
-    """The p-value of a row in which so many constant columns have moved, given that of its score."""
-    at_least = np.cumsum(np.bincount(lone_moves, minlength=moves + 1)[::-1])[::-1] / len(lone_moves)
-    smaller = min(pvalue, at_least[moves])
-    return float(min(smaller + at_least[1:][at_least[1:] <= smaller].max(initial=0), 1))
 
 # %% ../../nbs/monitor/02_stream.ipynb #0dd6f1a6
 _GROSS = 1e-3  # so the record lacks only a tenth of the tail beyond a stated 1%
@@ -145,7 +138,7 @@ def _next_start(
         np.where(lost, guesses, row), np.where(lost, noise + variances, 0), readings, doubts
     )
 
-# %% ../../nbs/monitor/02_stream.ipynb #2959a5cf
+# %% ../../nbs/monitor/02_stream.ipynb #c82a9256
 def _judge(model: StepModel, start: Start, scale: float, record: Array, row: Array) -> Verdict:
     """Compare a row with its forecast, and its score with the sorted record."""
     errors, varies = row - model.forecast(start.values), ~np.isnan(model.variances)
@@ -164,7 +157,7 @@ def _judge(model: StepModel, start: Start, scale: float, record: Array, row: Arr
         if gross := _is_gross(score, pvalue, entries):
             out = np.fmax(out, np.abs(errors) / np.sqrt(scale * (model.variances + noise)))
     if len(record) >= FEWEST:
-        pvalue = _with_moves(pvalue, moved.sum(), model.lone_moves)
+        pvalue = with_moves(pvalue, moved.sum(), model.lone_moves)
     return Verdict(pvalue, np.where(varies, z, of_constants), errors, out, score, gross)
 
 # %% ../../nbs/monitor/02_stream.ipynb #e503a6cf
