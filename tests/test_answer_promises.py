@@ -66,12 +66,18 @@ def test_cash_is_the_least_risky_portfolio(rng, estimator):
     assert_allclose(found.weights.iloc[0], np.eye(7)[-1], atol=1e-6)
 
 
-@pytest.mark.parametrize(("n", "k"), [(30, 1), (200, 1), (200, 3)])
-def test_a_design_outside_the_span_of_the_noise_is_doubted(rng, n, k):
-    X, design = factor_rows(rng, n), rng.normal(size=(60, k)) + 1
-    X -= X.mean(axis=1, keepdims=True)
+@pytest.mark.parametrize("k", [1, 3])
+def test_a_design_outside_the_span_of_the_noise_is_doubted(rng, k):
+    X, design = factor_rows(rng, 200), rng.normal(size=(60, k)) + 1
     with pytest.warns(DataWarning, match="rest on a combination"):
-        gls(X, design if n > 60 else np.ones(60))
+        gls(X - X.mean(axis=1, keepdims=True), design)
+
+
+def test_where_few_rows_cannot_show_that_span_the_error_bar_is_right(rng):
+    X = factor_rows(rng, 430)
+    X -= X.mean(axis=1, keepdims=True)
+    found = gls(X[:30], np.ones(60))
+    assert 0.5 < found.estimate(X[30:]).std() / np.sqrt(found.covariance[0, 0]) < 1.5
 
 
 @pytest.mark.filterwarnings("error")
@@ -99,11 +105,12 @@ def test_alarms_survive_rounding_and_follow_alpha(rng):
     assert np.sum(steps.predict(X) == -1) == 20 and detector.offset_ == np.log(0.5)
 
 
-def test_a_wide_envelope_is_small_and_true(rng):
-    X, new = np.split(factor_rows(rng, 260, 20_000), [60])
+def test_a_wide_envelope_is_small_and_answers_as_all_its_refits_would(rng, monkeypatch):
+    X, new = np.split(factor_rows(rng, 80, 20_000), [40])
     detector = AdaptiveEnvelope().fit(X)
     assert len(pickle.dumps(detector)) < 3 * X.nbytes
-    assert 0.3 < np.mean(detector.pvalues(new) < 0.5) < 0.7
+    monkeypatch.setattr("bmcov.answers.alarms._ROOM", 10**9)
+    assert abs(np.mean(detector.pvalues(new) - AdaptiveEnvelope().fit(X).pvalues(new))) < 0.05
 
 
 def test_contributions_are_errors_given_the_rest_of_the_row(rng):

@@ -310,7 +310,7 @@ def _doubt_series(fit: Fit) -> Report:
         "AdaptiveMonitor. If they are only sorted, pass an estimator with rows='independent'."
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #de388f14
+# %% ../../nbs/answers/03_alarms.ipynb #c095310e
 class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
     """Outlier detection by Mahalanobis distance, calibrated on held-out rows. Not in the paper.
 
@@ -481,7 +481,8 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(state.get("_known"), dict) and "pvalues_" in state:  # an earlier release's
             model, found = state["covariance_estimator_"], state["_envelope"]
-            state = state | {
+            del state["offset_"]
+            state |= {
                 "_envelope": found._replace(fits=[Judge(*each) for each in found.fits]),
                 "_whole": Judge(model.location_, model.operator_),
                 "_known": from_digests(state["_known"]),
