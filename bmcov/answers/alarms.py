@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Judge', 'with_moves', 'Envelope', 'envelope', 'gross_rows', 'log_alpha', 'AdaptiveEnvelope']
 
-# %% ../../nbs/answers/03_alarms.ipynb #0e837443
+# %% ../../nbs/answers/03_alarms.ipynb #13fa6394
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple, Self
@@ -19,7 +19,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from bmcov.answers.held_out import (
     FEWEST,
-    FOLDS,
     Digests,
     Sketch,
     WithEstimator,
@@ -136,9 +135,8 @@ def _log_with_moves(logs: Array, moves: Indices, lone_moves: Indices) -> Array:
             logs[i] = np.log(max(pvalue, np.finfo(float).tiny))
     return logs
 
-# %% ../../nbs/answers/03_alarms.ipynb #3f56f091
+# %% ../../nbs/answers/03_alarms.ipynb #7800bc86
 _ROOM = 10**6  # numbers in the refits that are kept, if there are several: 8 MB
-_DRAWS = 8  # rows; refits differ far less on one row than rows do under one refit
 
 
 class Envelope(NamedTuple):
@@ -149,11 +147,10 @@ class Envelope(NamedTuple):
     rows: Indices  # whose scores those are
     observed: float  # entries in a typical one of them
     moves: Indices = np.zeros(1, dtype=np.intp)  # in each of them
-    shift: float = 0.0  # from the mean score by the refits that are kept, to that by all
 
     def log_pvalues(self, rows: Array, whole: Judge) -> Array:
         """For rows that none of the refits has seen. `whole` is the fit to all the others."""
-        scores = np.mean([judge.scores(rows) for judge in self.fits], axis=0) + self.shift
+        scores = np.mean([judge.scores(rows) for judge in self.fits], axis=0)
         counts, held = np.sum(~np.isnan(rows), axis=1), self.yardstick.scores
         extra = np.maximum(2 / np.maximum(counts, 1) - 2 / self.observed, 0)
         share = 1 / np.sqrt(1 + extra / max(held.var(), np.finfo(float).eps))
@@ -170,14 +167,11 @@ def envelope(fit: Fit) -> Envelope:
     """Score each row of the fit by the refit that left it out."""
     rows, plan = np.asarray(fit.rows), fit.plan
     room = max(_ROOM // (min(rows.shape) * rows.shape[1]), 1)
-    draws = fit.mean + fit.operator.sample(_DRAWS, 0) if room < FOLDS else rows[:0]
     kept: list[Judge] = []
-    found, levels = [], []
+    found = []
     for train, test, fitted in refits(fit):
         judge = _judge(fit, fitted, train)
-        own, drawn = np.split(judge.scores(np.vstack([rows[test], draws])), [len(test)])
-        found.append((test, own, judge.moved(rows[test]).sum(axis=1)))
-        levels.append(drawn.sum() / _DRAWS)
+        found.append((test, judge.scores(rows[test]), judge.moved(rows[test]).sum(axis=1)))
         kept += [judge] * (len(kept) < room)
     tests, scores, moves = map(np.concatenate, zip(*found, strict=True))
     held = tests[order := np.argsort(scores, kind="stable")]
@@ -187,7 +181,6 @@ def envelope(fit: Fit) -> Envelope:
         rows=held,
         observed=float(np.median(np.sum(~np.isnan(rows), axis=1))),
         moves=moves[order],
-        shift=float(np.mean(levels) - np.mean(levels[:room])),
     )
 
 # %% ../../nbs/answers/03_alarms.ipynb #48db9665
