@@ -194,6 +194,7 @@ def test_classes_that_cannot_be_tested_are_warned_of(rng):
         (np.arange(40) == 3, {}, "Only one row.*label True"),
         (np.linspace(0, 1, 40), {}, "two classes with at least two"),
         (Y, {"groups": Y}, "one group of replicates"),
+        (Y, {"groups": 0 * Y}, "share a group and a label count as one"),
         (Y, {"covariates": np.where(Y, "u", "v")}, "covariates determine y"),
         (Y, {"covariates": np.random.default_rng(0).random((40, 38))}, "1 degree of freedom"),
         (Y[1:], {}, "one label for each of 40 rows"),

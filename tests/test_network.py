@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, sparse
+from sklearn.datasets import load_wine
 
 from bmcov import DataWarning, network
 from bmcov.tables import limits
@@ -117,6 +118,21 @@ def test_a_series_counts_for_fewer_rows(partial, rng):
         assert len(network(X, partial=partial)) <= 2
 
 
+def test_a_sorted_table_is_told_what_brings_its_edges_back():
+    X, y = load_wine(return_X_y=True)
+    with pytest.warns(DataWarning, match="178 rows were counted as about .* merely sorted"):
+        assert len(network(X)) < 10
+    assert len(network(X, covariates=y.astype(str))) >= 10
+    assert len(network(np.random.default_rng(0).permutation(X))) >= 10
+
+
+def test_a_few_slow_columns_are_not_said_to_be_allowed_for(rng):
+    X = rng.standard_normal((100, 40))
+    X[:, :2] = X[:, :2].cumsum(axis=0)
+    with pytest.warns(DataWarning, match="In some columns.*covariate. More edges may be false"):
+        network(X)
+
+
 @pytest.mark.parametrize("n", [80, 300])
 def test_a_constant_has_no_edge_and_a_copy_only_one(n, rng):
     X = chain(rng, n)
@@ -146,8 +162,8 @@ def test_a_long_search_shows_its_progress(partial, rng, terminal, capsys, monkey
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda X: X[:10], {}, "10 rows leave 9 degrees"),
-        (lambda X: X, {"groups": np.arange(80) // 20}, "4 groups, each counted as one row"),
+        (lambda X: X[:10], {}, "9 degrees of freedom in 10 rows"),
+        (lambda X: X, {"groups": np.arange(80) // 20}, "in 4 rows.*Each group counts as one row"),
         (lambda X: np.where(X[5, 3] == X, np.nan, X), {}, r"missing values \(NaN\) in column 3"),
         (lambda X: X[:, :1], {}, "two columns that vary"),
         (lambda X: X, {"fdr": 10}, "fdr must be"),

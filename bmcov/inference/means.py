@@ -228,7 +228,7 @@ def _permutation_test(
     )
     return statistics[:, 0], _pvalues(statistics, len(units) * (classes if classes > 2 else 1))
 
-# %% ../../nbs/inference/02_means.ipynb #de86fe5d
+# %% ../../nbs/inference/02_means.ipynb #120a8559
 _LEVEL = 0.05  # the usual one: a design that cannot reach it is worth a warning
 
 
@@ -251,8 +251,9 @@ def _check_design(labels: Indices, names: pd.Index, design: Design) -> None:
     lone = f"Only one row, or one group of replicates, has {which}"
     if np.count_nonzero(sizes > 1) < 2:
         raise ValueError(
-            f"{lone}. A test needs two classes with at least two each. To judge a single row "
-            "against the others, use AdaptiveEnvelope."
+            f"{lone}. A test needs two classes with at least two each. Rows that share a group "
+            "and a label count as one, so pass a batch or a site as covariates. To judge a single "
+            "row against the others, use AdaptiveEnvelope."
         )
     if not indicators.any():
         raise ValueError(
@@ -290,7 +291,7 @@ def _too_few(pvalues: Array, most: int) -> str | None:
         f"{pvalues.min():.3g}, however much the classes differ. {remedy}"
     )
 
-# %% ../../nbs/inference/02_means.ipynb #a796a5fb
+# %% ../../nbs/inference/02_means.ipynb #c68ccdf3
 def mean_test(
     X: ArrayLike,
     y: ArrayLike,
@@ -321,7 +322,9 @@ def mean_test(
         What else may move the means. Labels are permuted within the levels of text, categories and
         numbers with few values, which is exact. Other numbers are regressed out, which is nearly so.
     n_resamples : int
-        How many random arrangements of the labels to try. If there are no more than this, all are tried.
+        How many random arrangements of the labels to try. If there are no more than this, all are
+        tried. Each takes time in proportion to n and to the number of classes, so lower it for
+        tens of thousands of rows.
     random_state : int or Generator, optional
 
     Returns

@@ -257,7 +257,7 @@ def _in_exact_relations(R: Array) -> Indices:
     values, vectors = np.linalg.eigh(units @ units.T)
     return np.flatnonzero(np.sum(vectors[:, values < NEGLIGIBLE**2] ** 2, axis=1) > NEGLIGIBLE)
 
-# %% ../../nbs/inference/03_network.ipynb #740042e4
+# %% ../../nbs/inference/03_network.ipynb #cb1e5741
 def _checked_rate(fdr: object) -> float:
     if isinstance(fdr, bool) or not isinstance(fdr, Real) or not 0 < float(fdr) < 1:
         raise ValueError(f"fdr must be a share between 0 and 1, such as 0.1, not {fdr!r}.")
@@ -276,14 +276,11 @@ def _require_complete(X: Array, names: pd.Index) -> None:
 def _require_rows(design: Design, rows: int) -> None:
     if design.dof < FEW:
         n = len(design.blocks)
-        what = (
-            counted(n, "row") if n == rows else f"{counted(n, 'group')}, each counted as one row,"
-        )
+        grouped = " Each group counts as one row, so pass batches or runs as covariates."
         raise ValueError(
-            f"Too few rows for a network: {what} leave {counted(design.dof, 'degree')} of freedom "
-            f"after the mean and any covariates, and it takes {FEW}."
-            + " Pass batches or runs as covariates, not as groups."
-            * (n < rows)
+            f"Too few rows for a network: the mean and any covariates leave "
+            f"{counted(design.dof, 'degree')} of freedom in {counted(n, 'row')}, and it takes {FEW}."
+            + (grouped if n < rows else "")
         )
 
 
@@ -300,7 +297,7 @@ def _edges(pairs: Pairs, names: pd.Index, fdr: float) -> pd.DataFrame:
         copy=False,
     )
 
-# %% ../../nbs/inference/03_network.ipynb #20daf771
+# %% ../../nbs/inference/03_network.ipynb #d4cb65a0
 def _column_doubts(
     X: Array, design: Design, dof: float, copies: Indices, names: pd.Index
 ) -> Iterator[str]:
@@ -320,6 +317,17 @@ def _column_doubts(
             )
 
 
+def _row_doubt(sign: str, n: int, redundancy: float) -> str:
+    """A sign that the n rows are not independent, what was done about it, and what to do."""
+    if (worth := round(n / redundancy)) < n:
+        sign += f" The {n:,} rows were counted as about {worth:,}, so edges may be missed."
+    return (
+        f"{sign} More edges may be false than stated. Pass replicates as groups. Of a series, pass "
+        "the changes from row to row, or rows further apart. If the table is merely sorted, "
+        "shuffle its rows, or pass what it is sorted by as covariates."
+    )
+
+# %% ../../nbs/inference/03_network.ipynb #31ec95b1
 def network(
     X: ArrayLike,
     *,
@@ -341,8 +349,9 @@ def network(
         The share of the edges that may be false, on average.
     partial : bool
         If true, an edge joins two variables that are correlated given all the others, and so given
-        any factor that many of them share, as far as they determine it. With fewer than 4 p rows, most variables must have few
-        edges. If false, an edge joins two that are correlated for any reason.
+        any factor that many of them share, as far as they determine it. With fewer than 4 p rows,
+        most variables must have few edges. If false, an edge joins two that are correlated for
+        any reason.
     groups : array or Series of shape (n,), optional
         Labels for replicates, which are averaged.
     covariates : array or frame of shape (n,) or (n, k), optional
@@ -380,15 +389,11 @@ def network(
             warn(doubt(*_column_doubts(table[:, varying], design, dof, copies, names)))
         else:
             pairs = _plain_pairs(units, dof, fdr)
-    if sign:
-        sign += (
-            f" They were counted as {dof + 1:.0f} independent rows, which is rough, and more edges may "
-            "be false than stated. Pass replicates as groups. Of a series, pass the changes from row "
-            "to row, or rows further apart."
-        )
     repeated = np.flatnonzero(names.duplicated())
     shared = (
         f"More than one column is called {named('name', repeated, names)}, so edges are ambiguous."
     )
-    warn(doubt(sign, shared * bool(len(repeated))))
+    warn(
+        doubt(sign and _row_doubt(sign, len(table), design.dof / dof), shared * bool(len(repeated)))
+    )
     return _edges(pairs, names, fdr)
