@@ -802,6 +802,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                         'bmcov/inference/network.py'),
                                          'bmcov.inference.network._require_rows': ( 'inference/network.html#_require_rows',
                                                                                     'bmcov/inference/network.py'),
+                                         'bmcov.inference.network._row_doubt': ( 'inference/network.html#_row_doubt',
+                                                                                 'bmcov/inference/network.py'),
                                          'bmcov.inference.network._select': ( 'inference/network.html#_select',
                                                                               'bmcov/inference/network.py'),
                                          'bmcov.inference.network._skews': ('inference/network.html#_skews', 'bmcov/inference/network.py'),
