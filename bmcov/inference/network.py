@@ -327,7 +327,7 @@ def _row_doubt(sign: str, n: int, redundancy: float) -> str:
         "shuffle its rows, or pass what it is sorted by as covariates."
     )
 
-# %% ../../nbs/inference/03_network.ipynb #31ec95b1
+# %% ../../nbs/inference/03_network.ipynb #182c287e
 def network(
     X: ArrayLike,
     *,
@@ -344,7 +344,8 @@ def network(
     Parameters
     ----------
     X : array or frame of shape (n, p)
-        With no gaps, and at least 11 rows. A constant column has no edges.
+        With no gaps, and at least 11 rows. A constant column has no edges. Flags, and counts with
+        many zeros, can pass indirect links for direct ones.
     fdr : float
         The share of the edges that may be false, on average.
     partial : bool
