@@ -223,7 +223,7 @@ def count_passes(estimator, y=None):
     return len(reads) / 4
 
 
-@pytest.mark.parametrize("estimator, passes", [(BMCovariance(), 4), (AdaptiveCovariance(), 6)])
+@pytest.mark.parametrize("estimator, passes", [(BMCovariance(), 4), (AdaptiveCovariance(), 7)])
 def test_passes_over_a_dask_array(estimator, passes):
     assert count_passes(estimator) == passes
 

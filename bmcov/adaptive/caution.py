@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['misfit', 'Margins', 'probe', 'column_margins', 'Scaling', 'standardised', 'column_scaling']
 
-# %% ../../nbs/adaptive/06_caution.ipynb #3cb6636f
+# %% ../../nbs/adaptive/06_caution.ipynb #be54ac2b
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +28,7 @@ from ..rows.plan import RowPlan
 from ..rows.series import ENOUGH_ROWS
 from ..rows.view import FEW
 from ..spectra.spectrum import centre, centred, require_representable, unbiased_weights
+from ..spectra.table import AnyTable, DataTable
 from ..tables.arguments import Array, Indices, quantile, renumbered
 from ..tables.columns import Table, as_columns, joined
 
@@ -80,7 +81,7 @@ _TALL = 2  # rows a column, from which caution fades
 def _floor(M: float, n: float, p: int) -> float:
     return _EVENT * M / n * min(1, _TALL * p / n) + RESOLUTION
 
-# %% ../../nbs/adaptive/06_caution.ipynb #71f53e71
+# %% ../../nbs/adaptive/06_caution.ipynb #e80e06dd
 _QUIET = 10  # a kurtosis: that of a flag which is set in one row of twelve
 _DISAGREEMENT = 1.5  # tau squared, at which standard deviations differ by a factor of about two
 _LAST_DIGITS = 1e-15  # of a value: 0.3 and 0.1 + 0.2 differ by less, and are one constant
@@ -96,11 +97,11 @@ class _Columns(NamedTuple):
 
 
 def _describe(block: Array, residuals: Array, n: float) -> Array:
-    """The fields of `_Columns`, as rows."""
+    """The fields of `_Columns`, as rows. The residuals are overwritten."""
     total, reach = np.einsum("ij,ij->j", residuals, residuals), np.zeros(block.shape[1])
     total[total <= len(block) * (_LAST_DIGITS * block[0]) ** 2] = 0
-    shares = np.square(residuals)
-    shares /= np.where(total > 0, total, 1)
+    shares = np.square(residuals, out=residuals)
+    shares *= 1 / np.where(total > 0, total, 1)
     concentration = np.einsum("ij,ij->j", shares, shares)
     some = block[:, quiet := concentration * n > _QUIET]
     low, high = some.min(axis=0), some.max(axis=0)
@@ -151,7 +152,7 @@ def _loudness(residuals: Array) -> float:
     pairs = (np.mean(squares.sum(axis=1) ** 2) - kurtosis.sum()) / (p * (p - 1))
     return max(min(quantile(kurtosis) / 3, float(pairs)), 1.0)
 
-# %% ../../nbs/adaptive/06_caution.ipynb #a6bbd033
+# %% ../../nbs/adaptive/06_caution.ipynb #49da8187
 class Margins(NamedTuple):
     """What the columns say one by one."""
 
@@ -166,6 +167,7 @@ class Margins(NamedTuple):
 
 
 _ENOUGH_COLUMNS = 4096  # or eight for each row: more predict a column hardly any better
+_THINNER = 4  # for a mean over the columns, a quarter of those are enough
 _LIGHT = 0.01  # of the largest weight
 
 
@@ -192,11 +194,11 @@ def _margins(X: Table, plan: RowPlan, some_columns: Array, own: _Columns) -> Mar
     if not varies.any():
         return Margins(sample + 1, sample + 1, 0, sample, 1, RESOLUTION, np.flatnonzero(~varies), 0)
     some = _typical_rows(plan, ENOUGH_ROWS)
-    rows, classes = (
-        some_columns[some],
-        None if plan.classes is None else renumbered(plan.classes[some]),
-    )
-    residuals = centre(rows, classes)[0] / np.sqrt(np.where(varies, sample, 1))[:: _stride(X)]
+    thin = _THINNER if _stride(X) > 1 else 1
+    rows = some_columns[some, ::thin]
+    classes = None if plan.classes is None else renumbered(plan.classes[some])
+    deviations = np.sqrt(np.where(varies, sample, 1))[:: thin * _stride(X)]
+    residuals = centre(rows, classes)[0] / deviations
     t, floor = (
         _loudness(residuals),
         _floor(misfit(residuals, plan.redundancy), n, int(varies.sum())),
@@ -213,15 +215,15 @@ def _read(plan: RowPlan, errors: Array | None, block: Array) -> Array:
     """A block's description, and under it the sums of squares of `errors @ residuals` if asked."""
     with np.errstate(over="ignore", invalid="ignore"):
         residuals = centre(block, plan.classes, unbiased_weights(plan.weights, plan.classes))[0]
-        lines = _describe(block, residuals, plan.count)
-        return lines if errors is None else np.vstack([lines, error_squares(errors, residuals)])
+        asked = [] if errors is None else [error_squares(errors, residuals)]
+        return np.vstack([_describe(block, residuals, plan.count), *asked])
 
 
 def column_margins(X: Table, plan: RowPlan) -> Margins:
     """The margins of `X`, in one pass."""
     return _margins(X, plan, probe(X), _Columns(*joined(partial(_read, plan, None), X)))
 
-# %% ../../nbs/adaptive/06_caution.ipynb #5ef21c2a
+# %% ../../nbs/adaptive/06_caution.ipynb #1ba2d200
 class Scaling(NamedTuple):
     """What to divide the columns by, and what to add to the eigenvalues afterwards."""
 
@@ -255,23 +257,28 @@ def _strangers(X: Table, plan: RowPlan) -> tuple[Indices, RowPlan]:
     return rows[some], plan.subset(some)
 
 
-def _shares(X: Table, plan: RowPlan) -> tuple[Margins, Array, RowPlan]:
+def _shares(table: DataTable, plan: RowPlan) -> tuple[Margins, Array, RowPlan]:
     """The margins, the share of each column that the others leave unexplained, and by which rows."""
+    X = table.values
     some_columns, (some, part) = probe(X), _strangers(X, plan)
-    (Z, varies), shares = standardised(some_columns[some], part), np.ones(X.shape[1])
-    errors = error_map(Z, part.shares) if _stride(X) > 1 and Z.size else None
+    shares, errors = np.ones(X.shape[1]), None
+    Z, varies = standardised(some_columns[some], part)
+    if Z.size and _stride(X) > 1:
+        errors = error_map(Z, part.shares)
+    elif Z.size:
+        known = table.standard if table.viewed and len(some) == len(X) else None
+        shares[varies] = unexplained(Z, part.shares, known)
+    del Z  # as large as all that the pass needs
     lines = joined(partial(_read, plan, errors), X)
     margins = _margins(X, plan, some_columns, own := _Columns(*lines[:3]))
     if errors is not None:
         np.divide(lines[3], own.total, out=shares, where=own.total > 0)
-    elif Z.size:
-        shares[varies] = unexplained(Z, part.shares)
     return margins, shares * max(part.dof, 1) / len(some), part
 
 
-def column_scaling(X: Table, plan: RowPlan) -> Scaling:
+def column_scaling(X: AnyTable, plan: RowPlan) -> Scaling:
     """The scales for the columns of `X`."""
-    margins, shares, part = _shares(X, plan)
+    margins, shares, part = _shares(plan.table(X), plan)
     varies = np.ones(len(shares), dtype=bool)
     varies[margins.constant] = False
     worth = part.worth / margins.loudness

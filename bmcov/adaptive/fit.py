@@ -121,7 +121,7 @@ class AdaptiveFit(NamedTuple):
     def spread(self) -> float:
         return self.spectrum.spread
 
-# %% ../../nbs/adaptive/07_fit.ipynb #3560c3b6
+# %% ../../nbs/adaptive/07_fit.ipynb #957c89f8
 _LOUD = 1.5  # a wild row among n gives a loudness of n / 3, so below this there is none to find
 
 
@@ -132,7 +132,7 @@ def fit_adaptive(X: AnyTable, plan: RowPlan, standardize: object = True) -> Adap
         found = _measured(table.spectrum, plan)
         operator = SpectralCovariance(found.spectrum.lazy_basis, _eigenvalues(found))
         return AdaptiveFit(operator, *found)
-    scaling, trusted = column_scaling(table.values, plan), np.ones(len(table.values))
+    scaling, trusted = column_scaling(table, plan), np.ones(len(table.values))
     if (whole := scaling.margins).loudness > _LOUD and plan.wary:
         trusted = _trust_by_cells(table.values, plan)
     if trusted.min() < 1:

@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['ODD', 'beyond_chance', 'log_error', 'pooled', 'shrunk_scale', 'error_map', 'error_squares', 'unexplained']
 
-# %% ../../nbs/adaptive/05_standardise.ipynb #4174dc57
+# %% ../../nbs/adaptive/05_standardise.ipynb #0ec78aa4
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, ndtri
 
+from ..spectra.spectrum import SampleSpectrum
 from ..tables.arguments import Array, quantile
 from ..tables.columns import Table, added, joined
 
@@ -71,19 +72,27 @@ def shrunk_scale(residuals: Array, dof: int, worth: float | None = None) -> Arra
     """A positive standard deviation for each column of centred rows, which may be `worth` less than `dof`."""
     return np.sqrt(pooled(np.einsum("ij,ij->j", residuals, residuals) / dof, worth or dof)[0])
 
-# %% ../../nbs/adaptive/05_standardise.ipynb #f8c070e3
+# %% ../../nbs/adaptive/05_standardise.ipynb #783ebe7f
 _RIDGE = 0.5  # times the median eigenvalue; from a quarter to one the likelihood hardly changes
 _LEAST_RIDGE = 1e-6  # times the mean eigenvalue, or rounding would swamp the errors
 
 
-def _ridge_fit(Z: Table, share: Array) -> tuple[Array, Array, Array, float]:
-    """U, U with its columns shrunk, f and lambda."""
+def _left_vectors(Z: Table) -> tuple[Array, Array]:
+    """The nonzero eigenvalues of Z Z', and its eigenvectors."""
     n, p = Z.shape
     ell, U = np.linalg.eigh(added(lambda block: block @ block.T, Z if n <= p else np.transpose(Z)))
-    room = min(n - round(share.sum()), p)  # each mean takes one dimension
-    ridge = max(_RIDGE * quantile(ell[-room:]) * min(p / n, 1), _LEAST_RIDGE * ell.mean())
     kept = ell > max(n, p) * np.finfo(float).eps * ell[-1]
-    ell, U = ell[kept], U[:, kept] if n <= p else np.asarray(Z) @ (U[:, kept] / np.sqrt(ell[kept]))
+    return ell[kept], U[:, kept] if n <= p else np.asarray(Z) @ (U[:, kept] / np.sqrt(ell[kept]))
+
+
+def _ridge_fit(
+    Z: Table, share: Array, known: SampleSpectrum | None = None
+) -> tuple[Array, Array, Array, float]:
+    """U, U with its columns shrunk, f and lambda."""
+    (n, p), (ell, U) = Z.shape, (known.ell, known.left) if known else _left_vectors(Z)
+    room = min(n - round(share.sum()), p)  # each mean takes one dimension
+    middle = quantile(np.append(ell, np.zeros(max(room - len(ell), 0))))
+    ridge = max(_RIDGE * middle * min(p / n, 1), _LEAST_RIDGE * ell.sum() / min(n, p))
     smoothing = U * (ell / (ell + ridge))
     free = 1 - share - np.einsum("ia,ia->i", smoothing, U)
     return U, smoothing, np.maximum(free, np.finfo(float).eps), ridge
@@ -102,12 +111,12 @@ def error_squares(T: Array, block: Array) -> Array:
     return np.asarray(sum(np.einsum("ij,ij->j", band, band) for band in bands))
 
 
-def unexplained(Z: Table, share: Array) -> Array:
+def unexplained(Z: Table, share: Array, known: SampleSpectrum | None = None) -> Array:
     """The sum of the squared errors in predicting each cell from the other rows and columns.
 
-    `Z` is centred, and `share` is each row's part in its own mean.
+    `Z` is centred, and `share` is each row's part in its own mean. Its spectrum may be `known`.
     """
-    (U, smoothing, free, ridge), wide = _ridge_fit(Z, share), len(Z) <= Z.shape[1]
+    (U, smoothing, free, ridge), wide = _ridge_fit(Z, share, known), len(Z) <= Z.shape[1]
     smoother = np.eye(len(U)) - smoothing @ U.T if wide else None
 
     def squares(block: Array) -> Array:

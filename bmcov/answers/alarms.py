@@ -183,7 +183,7 @@ def envelope(fit: Fit) -> Envelope:
         moves=moves[order],
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #48db9665
+# %% ../../nbs/answers/03_alarms.ipynb #427e4baa
 _GROSS = 4.0  # robust standard deviations; at 3, skewed metabolites gave 12% alarms for a stated 5%
 _GROSS_ROWS = 40  # for so many rows; the largest of n exponential scores grows as log n
 _CHANCE = 0.01  # that a clean table has rows set aside, if its tail is a power law
@@ -238,7 +238,7 @@ def gross_rows(fit: Fit, found: Envelope) -> NDArray[np.bool_]:
         unmasked = _judge(fit, fitted, others).scores(np.where(_tied(rows), np.nan, rows[suspects]))
         unmasked -= max(np.quantile(unmasked, 0.25) - middle, 0)
         scores[suspects] = np.maximum(scores[suspects], unmasked)
-    most = min(np.count_nonzero(scores > limit), len(rows) // 2)
+    most = min(int(np.count_nonzero(scores > limit)), len(rows) // 2)
     return np.asarray(scores >= (_apart(scores, most) if most else np.inf))
 
 # %% ../../nbs/answers/03_alarms.ipynb #0c27462d

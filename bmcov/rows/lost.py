@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Loss', 'exact_loss', 'likely_loss', 'restored_rows', 'restored_spectrum', 'thinness']
 
-# %% ../../nbs/rows/04_lost.ipynb #27c6ade0
+# %% ../../nbs/rows/04_lost.ipynb #bb060e7e
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from .copies import TIGHT, close_groups
+from .copies import TIGHT, grouping
 from .view import FALSE_ALARM, FEW, probe_columns
 from bmcov.spectra.spectrum import (
     SampleSpectrum,
@@ -55,7 +55,7 @@ def _rotation(basis: Array) -> tuple[Array, Indices]:
     kept = np.sort(linalg.qr(basis.T * tilt, mode="r", pivoting=True)[1][:m]).astype(np.intp)
     return linalg.polar(basis[kept])[0] @ basis.T, kept
 
-# %% ../../nbs/rows/04_lost.ipynb #28408d56
+# %% ../../nbs/rows/04_lost.ipynb #959c4ffc
 _LEAN = 3  # a loss wrongly allowed for costs a little likelihood, and one that is missed costs all
 
 
@@ -78,7 +78,7 @@ def _explained(
     left, n, width, free = spectrum.left[:, :rank], spectrum.n, float(spectrum.p), 0
     if probe is not None and (width := _width(probe, spectrum)) < 2 * n:
         free = _free_columns(spectrum, rank)
-    distinct = int(close_groups(left, TIGHT, FEW * spectrum.p).max()) + 1
+    distinct = int(grouping(left, FEW * spectrum.p)(TIGHT).max()) + 1
     zero_row = spectrum.classes is None and np.abs(left).sum(axis=1).min() < _ROUNDING
     lost = distinct - zero_row - (n - spectrum.dof) - rank
     if not 0 < lost <= min(rank, _LEAN * (width - rank)) or free > 1:

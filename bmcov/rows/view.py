@@ -8,12 +8,12 @@ __all__ = ['PROBE', 'FALSE_ALARM', 'FEW', 'probe_columns', 'unit_length', 'stand
 # %% ../../nbs/rows/02_view.ipynb #3dcdb9f8
 import numpy as np
 
-from ..spectra.spectrum import SampleSpectrum, centre, rescaled_spectrum, sample_spectrum
+from ..spectra.spectrum import SampleSpectrum, sample_spectrum
 from ..spectra.table import AnyTable, data_table
 from ..tables.arguments import Array, Indices
 from ..tables.columns import Table
 
-# %% ../../nbs/rows/02_view.ipynb #9cef9a29
+# %% ../../nbs/rows/02_view.ipynb #315117e4
 PROBE = 256  # so many columns measure the correlation of two rows to 0.06
 
 
@@ -29,14 +29,8 @@ def unit_length(rows: Array) -> Array:
 
 
 def standard_view(probe: AnyTable, classes: Indices | None) -> SampleSpectrum:
-    """The spectrum of the standardised `probe` of a table. That of a tall one follows from its own."""
-    table = data_table(probe, classes)
-    if table is probe and table.tall:
-        own = table.spectrum
-        if view := rescaled_spectrum(own, np.sqrt(own.basis**2 @ own.ell)):
-            return view
-    columns = unit_length(centre(np.asarray(table.values), classes)[0].T).T
-    return sample_spectrum(columns, assume_centered=True, classes=classes)
+    """The spectrum of the standardised `probe` of a table."""
+    return data_table(probe, classes).standard
 
 # %% ../../nbs/rows/02_view.ipynb #f55ba797
 def capped_rows(view: SampleSpectrum, cap: float, rows: slice | Indices = slice(None)) -> Array:

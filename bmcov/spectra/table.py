@@ -130,7 +130,7 @@ else:
 
 _all_ = ["remembered"]
 
-# %% ../../nbs/spectra/04_table.ipynb #789158ae
+# %% ../../nbs/spectra/04_table.ipynb #cfc4b850
 @dataclass(eq=False)
 class DataTable:
     """Values, with the means and weights of their rows. What it works out, it keeps."""
@@ -145,6 +145,18 @@ class DataTable:
         return sample_spectrum(
             self.values, assume_centered=True, classes=self.classes, weights=self.weights
         )
+
+    @remembered
+    def standard(self) -> SampleSpectrum:
+        """The spectrum with each column at length one. That of a tall table follows from its own."""
+        if self.tall:
+            own = self.spectrum
+            if found := rescaled_spectrum(own, np.sqrt(own.basis**2 @ own.ell)):
+                return found
+        columns = centre(np.asarray(self.values), self.classes)[0]
+        lengths = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+        columns /= np.where(lengths > 0, lengths, 1)
+        return DataTable(columns, self.classes, self.weights).spectrum
 
     @remembered
     def summary(self) -> ColumnSummary:
@@ -164,6 +176,11 @@ class DataTable:
     def decomposed(self) -> bool:
         """Whether `spectrum` costs nothing more."""
         return "spectrum" in vars(self)
+
+    @property
+    def viewed(self) -> bool:
+        """Whether `standard` costs nothing more."""
+        return "standard" in vars(self)
 
     @property
     def means(self) -> Array:
