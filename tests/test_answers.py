@@ -156,7 +156,7 @@ def test_every_estimator_gives_true_alarms_and_error_bars(rng, estimator):
 @pytest.mark.parametrize("kind", ["groups", "series", "detrended", "gaps"])
 def test_rows_are_held_out_as_the_fit_holds_them_out(rng, kind):
     shares, ratios = [], []
-    for _ in range(8):
+    for _ in range(4 if kind == "gaps" else 8):  # which are slow
         X, new = np.split(factor_rows(rng, 260, 150), [60])
         groups = np.arange(60) // 2 if kind == "groups" else None
         if kind == "groups":

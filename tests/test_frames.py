@@ -92,7 +92,7 @@ def test_every_kind_of_number_and_of_null(make):
     ):
         check_table(table)
     with pytest.raises(ValueError, match="Column 'empty' has no observed value"):
-        check_training_table(table, allow_missing=True)
+        bmcov.AdaptiveCovariance(missing="estimate").fit(table)
 
 
 @given(st.integers(0, 999), st.sampled_from(["f8", "f4", "i2", "O"]))

@@ -12,7 +12,7 @@ import bmcov
 PACKAGE = Path(__file__).parents[1] / "bmcov"
 LAYERS = [
     *("tables", "spectra", "operators", "inputs", "losses", "paper", "ledoit_wolf"),
-    *("rows", "gaps", "adaptive", "structure", "estimators"),
+    *("rows", "adaptive", "gaps", "structure", "estimators"),
     *("discriminant", "answers", "monitor", "inference"),
     *("datasets", "stored", "plots", "demo", "theory", "study"),
 ]

@@ -149,7 +149,8 @@ def test_shared_work_is_done_once_per_sample(monkeypatch):
     count("leave_one_out", plan)
     count("sample_spectrum", table)
     run(Study(SMALL, list(contestants._BUILT_IN), repetitions=2, n_bootstrap=2))
-    assert calls == dict.fromkeys(shared, 2) | {"bootstrap_risks": 6}  # three references
+    # The bootstrap has three references, and the tests of the rows decompose standardised columns.
+    assert calls == dict.fromkeys(shared, 2) | {"bootstrap_risks": 6, "sample_spectrum": 4}
 
 
 def test_own_loss_reaches_every_way_of_choosing_kappa():

@@ -294,8 +294,9 @@ def test_the_command_writes_a_report_and_rewrites_it_from_the_checkpoint(
     )
     assert main(arguments.split()) == 0
     risk = pd.read_csv("report/risk.csv")
-    assert ",".join(risk.columns) == "structure,p,n,loss,estimator,risk,standard_error,repetitions"
-    assert risk.iloc[-1].tolist() == ["steps", 8, 4, "trace", "identity", 36 - 8, 0, 2]
+    header = "structure,p,n,loss,estimator,risk,standard_error,repetitions,failed"
+    assert ",".join(risk.columns) == header
+    assert risk.iloc[-1].tolist() == ["steps", 8, 4, "trace", "identity", 36 - 8, 0, 2, 0]
     assert {path.stem for path in Path("report").glob("*.png")} == {
         "prial_lw1",
         "kappa_1",
