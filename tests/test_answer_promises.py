@@ -218,3 +218,14 @@ def test_stacks_run_under_any_backend(rng):
 def test_ragged_stacks_are_named(stack):
     with pytest.raises(ValueError, match="X is ragged"):
         bmcov.covariances(stack)
+
+
+@ignore_doubts
+def test_a_pixel_that_has_not_moved_yet_is_not_taken_for_exact(rng):
+    X = load_digits().data
+    X, real, stated = X[:, X.std(axis=0) > 0], [], []
+    for _ in range(10):
+        found = gls(rng.permutation(X)[:40], X.std(axis=0))
+        real.append(found.estimate(X).var())
+        stated.append(found.covariance[0, 0])
+    assert 0.5 < np.mean(real) / np.mean(stated) < 2

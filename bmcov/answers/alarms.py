@@ -183,13 +183,13 @@ def envelope(fit: Fit) -> Envelope:
         moves=moves[order],
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #427e4baa
+# %% ../../nbs/answers/03_alarms.ipynb #885a27b1
 _GROSS = 4.0  # robust standard deviations; at 3, skewed metabolites gave 12% alarms for a stated 5%
 _GROSS_ROWS = 40  # for so many rows; the largest of n exponential scores grows as log n
 _CHANCE = 0.01  # that a clean table has rows set aside, if its tail is a power law
 _SUSPECTS = 0.25  # of the rows, of which at most about half may be outliers
 _COMPONENTS = 8  # a direction that gross outliers share is among these; 6 or 10 do about as well
-_MOST_COLUMNS = 4096  # evenly spaced ones show the leading components well enough
+_MOST_COLUMNS = 4096  # evenly spaced ones show all that can move a distance over so many
 _STARTS = 200  # rows to grow sets from, so that the cost stays near linear in the number of rows
 
 
@@ -276,7 +276,7 @@ def _alike(rows: Array) -> bool:
     low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
     return bool(np.isnan(low).any() or np.array_equal(low, high))
 
-# %% ../../nbs/answers/03_alarms.ipynb #6a1ac8fa
+# %% ../../nbs/answers/03_alarms.ipynb #940105e4
 def log_alpha(alpha: object) -> float:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must be a number between 0 and 1, not {alpha!r}.")
@@ -289,8 +289,9 @@ _SLOW = 0.5  # a lag-one coefficient; below it, rows a few apart are all but ind
 def _doubt_series(fit: Fit) -> Report:
     if fit.settings.rows == "independent" or fit.sample.groups is not None:
         return {}
-    memory = column_memory(np.asarray(fit.rows))
-    slow = np.argsort(-memory, kind="stable")[: np.count_nonzero(memory > _SLOW)]
+    rows = np.asarray(fit.rows)
+    memory = column_memory(rows[:, :: (step := -(-rows.shape[1] // _MOST_COLUMNS))])
+    slow = step * np.argsort(-memory, kind="stable")[: np.count_nonzero(memory > _SLOW)]
     if not len(slow) and fit.plan.kind != "series":
         return {}
     sign = "The rows look like a series"
@@ -303,7 +304,7 @@ def _doubt_series(fit: Fit) -> Report:
         "AdaptiveMonitor. If they are only sorted, pass an estimator with rows='independent'."
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #c095310e
+# %% ../../nbs/answers/03_alarms.ipynb #4ddadbdb
 class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
     """Outlier detection by Mahalanobis distance, calibrated on held-out rows. Not in the paper.
 
@@ -390,10 +391,10 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
                 found = envelope(fit.mended)
                 found = found._replace(fits=[each._replace(mean=mean) for each in found.fits])
         warn(doubts := _doubt_series(fit))
-        known = sketch(X := np.asarray(sample.X), fit)
+        known = sketch(np.asarray(sample.X), fit)
         self._envelope, self._whole, self._known, self._doubts = found, whole, (known, logs), doubts
         self.covariance_estimator_, self.support_ = model, np.isin(np.arange(len(logs)), kept)
-        self.pvalues_ = np.exp(logs[known.find(X)])  # copies of a row get one answer
+        self.pvalues_ = np.exp(logs[known.nearest(known.points)])  # copies of a row get one answer
         return self
 
     def fit_predict(self, X: ArrayLike, y: object = None, **kwargs: Any) -> Indices:

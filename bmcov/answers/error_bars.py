@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['least_variance', 'held_out_covariance', 'GLSResult', 'gls']
 
-# %% ../../nbs/answers/04_error_bars.ipynb #66ee295d
+# %% ../../nbs/answers/04_error_bars.ipynb #435ebe86
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +21,7 @@ from ..estimators.fit import Fit
 from ..inputs.labels import by_variable
 from ..inputs.validation import as_table
 from ..operators.operator import SpectralCovariance, rooted
-from ..tables.arguments import Array, Indices
+from ..tables.arguments import Array
 from ..tables.limits import one_task
 from ..tables.report import Report, counted, doubt, named, warn
 
@@ -40,16 +40,23 @@ def least_variance(operator: SpectralCovariance, design: Array, labels: Any = No
         )
     return operator.root.solve(whitener @ (U / values @ Vt / lengths), transpose=True).T
 
-# %% ../../nbs/answers/04_error_bars.ipynb #ace411fd
-def _with_exact(operator: SpectralCovariance, constant: Indices) -> SpectralCovariance:
-    if not len(constant):
-        return operator
-    factors = np.ones(operator.shape[0])
-    factors[constant] = np.sqrt(RESOLUTION)
+# %% ../../nbs/answers/04_error_bars.ipynb #b9e9cbe3
+def _exactness(fit: Fit) -> Array:
+    """What to multiply each column's deviation by."""
+    rows = np.asarray(fit.rows)
+    factors = np.ones(rows.shape[1])
+    if len(fit.constant):
+        moves = np.sum(np.abs(rows - np.nanmedian(rows, axis=0)) > 0, axis=0)
+        share = np.count_nonzero(moves == 1) / len(fit.constant)
+        factors[fit.constant] = np.sqrt(np.clip(share, RESOLUTION, 1))
+    return factors
+
+
+def _rescaled(operator: SpectralCovariance, factors: Array) -> SpectralCovariance:
     return rooted(operator.root.rescaled(factors), operator.inner)
 
-# %% ../../nbs/answers/04_error_bars.ipynb #793c4069
-def held_out_covariance(fit: Fit, design: Array, constant: Indices) -> Array:
+# %% ../../nbs/answers/04_error_bars.ipynb #0c943fce
+def held_out_covariance(fit: Fit, design: Array, factors: Array) -> Array:
     """The (k, k) covariance of the errors that each refit's weights make on its held-out rows."""
     table, plan, k = np.asarray(fit.table), fit.plan, design.shape[1]
     if (distinct := len({hash(row.tobytes()) for row in table})) <= k:
@@ -59,7 +66,7 @@ def held_out_covariance(fit: Fit, design: Array, constant: Indices) -> Array:
         )
     total, weight = np.zeros((k, k)), 0.0
     for train, test, (mean, operator) in refits(fit):
-        errors = (table[test] - mean) @ least_variance(_with_exact(operator, constant), design).T
+        errors = (table[test] - mean) @ least_variance(_rescaled(operator, factors), design).T
         errors *= np.sqrt(plan.weights[test])[:, None]
         w = plan.weights[train]
         total += errors.T @ errors / (1 if plan.classes is None else 1 + w @ w / w.sum() ** 2)
@@ -131,7 +138,7 @@ class GLSResult:
             return pd.DataFrame(values, rows.index, names)
         return pd.Series(values, names, name=y.name) if isinstance(y, pd.Series) else values
 
-# %% ../../nbs/answers/04_error_bars.ipynb #1944942c
+# %% ../../nbs/answers/04_error_bars.ipynb #1a83dfae
 def gls(
     X: ArrayLike,
     design: ArrayLike,
@@ -173,9 +180,9 @@ def gls(
     if not labelled and D.shape[1] == len(names := getattr(as_table(design), "columns", ())):
         frame.columns, labelled = names, True  # a frame of polars or Arrow
     with one_task():
-        fit = fit_model(model, sample)
-        weights: Any = least_variance(_with_exact(fit.operator, fit.constant), D, frame.columns)
-        covariance: Any = held_out_covariance(fit.mended, D, fit.constant)
+        factors = _exactness(fit := fit_model(model, sample))
+        weights: Any = least_variance(_rescaled(fit.operator, factors), D, frame.columns)
+        covariance: Any = held_out_covariance(fit.mended, D, factors)
     warn(_doubt_exact(fit, weights, covariance))
     if labelled or columns is not None:
         weights = pd.DataFrame(weights, frame.columns, frame.index if columns is None else columns)
