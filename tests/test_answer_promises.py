@@ -229,3 +229,30 @@ def test_a_pixel_that_has_not_moved_yet_is_not_taken_for_exact(rng):
         real.append(found.estimate(X).var())
         stated.append(found.covariance[0, 0])
     assert 0.5 < np.mean(real) / np.mean(stated) < 2
+
+
+@ignore_doubts
+@pytest.mark.parametrize(("n", "p", "size"), [(40, 200, 300), (200, 10, 15)])
+def test_wild_cells_in_one_column_do_not_hide_each_other(rng, n, p, size):
+    X = factor_rows(rng, n, p)
+    X[::13, 3] += size * X[:, 3].std()
+    assert np.flatnonzero(~AdaptiveEnvelope().fit(X).support_).tolist() == list(range(0, n, 13))
+
+
+@ignore_doubts
+def test_equal_rows_keep_the_fills_of_their_own_covariates(rng):
+    batch = np.arange(60) % 2
+    X = np.c_[100 * batch + rng.normal(size=60), np.arange(60) // 2 % 2]
+    X[:2, 0] = np.nan
+    found = AdaptiveImputer().fit_transform(X, covariates=batch.astype(str))
+    assert_allclose(found[:2, 0], [0, 100], atol=1)
+
+
+def test_indicators_beside_numbered_columns_suit_a_pipeline(rng):
+    X = pd.DataFrame(factor_rows(rng, 30, 4)).mask(np.eye(30, 4, dtype=bool))
+    assert make_pipeline(AdaptiveImputer(add_indicator=True), PCA(2)).fit(X)[-1].n_features_in_ == 8
+
+
+def test_a_narrow_tables_own_covariance_is_noticed_too(rng):
+    with pytest.warns(DataWarning, match="made from them"):
+        AdaptiveCovariance(target=np.cov((X := factor_rows(rng, 12, 5)).T)).fit(X)

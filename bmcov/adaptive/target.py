@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['Target', 'Verdict', 'fit_target', 'describe_verdict']
 
-# %% ../../nbs/adaptive/08_target.ipynb #32dff481
+# %% ../../nbs/adaptive/08_target.ipynb #4401d36c
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.special import chdtr
 
 from .caution import column_margins
 from .fit import AdaptiveFit, fit_adaptive
@@ -112,18 +113,16 @@ def _search(
         chosen, x = 0, best(0)[0]
     return chosen, float(np.exp(x))
 
-# %% ../../nbs/adaptive/08_target.ipynb #4512a674
-_TOO_WHITE = (
-    5  # deviations: rows of equal length and light tails reach about one more than normal ones
-)
+# %% ../../nbs/adaptive/08_target.ipynb #992a13e1
+_TOO_WHITE = 1e-7  # a chance, for normal rows; light tails make it up to a thousand times as large
 
 
 def _has_seen(turned: _Turned, plan: RowPlan, nugget: float) -> bool:
-    Z, p = turned.rows / np.sqrt(turned.values + nugget), turned.root.p
+    Z = turned.rows / np.sqrt(turned.values + nugget)
     S = Z @ Z.T if len(Z) < Z.shape[1] else Z.T @ Z
-    dof = len(Z) - (0 if plan.classes is None else plan.classes.max() + 1)
-    sphericity = p * np.sum(np.square(S / np.trace(S))) - 1
-    return bool(dof * sphericity - p < 1 - 2 * _TOO_WHITE)
+    m, M = sorted([plan.dof, turned.root.p])
+    sphericity = max(m * np.sum(np.square(S / np.trace(S))) - 1, 0)
+    return bool(m > 1 and chdtr(m * (m + 1) / 2 - 1, M * m * sphericity / 2) < _TOO_WHITE)
 
 # %% ../../nbs/adaptive/08_target.ipynb #c377144a
 class Verdict(NamedTuple):
@@ -167,7 +166,7 @@ def _rescaling(X: Array, plan: RowPlan, target: Target) -> tuple[Array, float, f
     own = column_margins(lazily(X) / np.sqrt(target.variances), plan)
     return np.sqrt(own.variance), 2 * own.weight / plan.effective_n, own.floor
 
-# %% ../../nbs/adaptive/08_target.ipynb #fbcdf913
+# %% ../../nbs/adaptive/08_target.ipynb #b40711e6
 def fit_target(
     X: AnyTable,
     plan: RowPlan,
@@ -191,7 +190,7 @@ def fit_target(
         if not (found := _search(options, plan, plain.trust, floor)):
             return aside
         choice, turned = Verdict(target, found[1], bool(found[0])), options[found[0]][0]
-        if any(_has_seen(option, plan, found[1]) for option, _ in options):
+        if any(_has_seen(options[0][0], plan, nugget) for nugget in (_NUGGETS[0], found[1])):
             return aside._replace(choice=Verdict(target, seen=True))
     assert choice and choice.nugget
     nugget, (scale, optimism) = choice.nugget, scales[choice.rescaled]

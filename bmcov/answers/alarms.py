@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Judge', 'with_moves', 'Envelope', 'envelope', 'gross_rows', 'log_alpha', 'AdaptiveEnvelope']
 
-# %% ../../nbs/answers/03_alarms.ipynb #13fa6394
+# %% ../../nbs/answers/03_alarms.ipynb #c984ba2a
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple, Self
@@ -32,7 +32,7 @@ from ..estimators.base import CovarianceEstimator, fit_model, report_of
 from ..estimators.fit import Fit, Normal
 from ..estimators.summary import Summary
 from ..gaps.fills import entry_errors
-from ..gaps.observed import Mask, Precision, observed_density
+from ..gaps.observed import WILD, Mask, Precision, observed_density
 from ..inputs.labels import labelled_like
 from ..inputs.sample import Sample
 from ..inputs.validation import check_new_data, forget_fit, record_columns
@@ -183,7 +183,7 @@ def envelope(fit: Fit) -> Envelope:
         moves=moves[order],
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #885a27b1
+# %% ../../nbs/answers/03_alarms.ipynb #cd1e6c23
 _GROSS = 4.0  # robust standard deviations; at 3, skewed metabolites gave 12% alarms for a stated 5%
 _GROSS_ROWS = 40  # for so many rows; the largest of n exponential scores grows as log n
 _CHANCE = 0.01  # that a clean table has rows set aside, if its tail is a power law
@@ -207,11 +207,22 @@ def _suspicion(table: Array) -> Array:
     return suspicion
 
 
-def _tied(rows: Array) -> Mask:
-    """The columns in which most rows share one value."""
-    some = np.sort(rows[:: max(len(rows) // _STARTS, 1)], axis=0)
-    half = len(some) // 2
-    return np.asarray(np.any(some[half:] == some[: len(some) - half], axis=0))
+def _worst_cells(table: Array) -> tuple[Array, Mask]:
+    """Each row's furthest cell, in robust deviations; and the columns in which most rows tie."""
+    ranked = np.sort(table[:: max(len(table) // _STARTS, 1)], axis=0)
+    low, middle, high = ranked[np.array([1, 2, 3]) * len(ranked) // 4]
+    half = len(ranked) // 2
+    tied = np.any(ranked[half:] == ranked[: len(ranked) - half], axis=0) | (low == high)
+    deviations = np.where(tied, np.inf, (high - low) / (2 * ndtri(0.75)))
+    return np.max(np.abs(table - middle) / deviations, axis=1), tied
+
+
+def _suspects(table: Array, worst: Array) -> list[Indices]:
+    """The rows to hold out together, and the others."""
+    suspicion, count = _suspicion(table), int(_SUSPECTS * len(table))
+    wild = np.argsort(-worst, kind="stable")[: count // 2]
+    suspicion[wild[worst[wild] > WILD]] = np.inf
+    return np.split(np.argsort(-suspicion, kind="stable"), [count])
 
 
 def _apart(scores: Array, most: int) -> float:
@@ -232,10 +243,10 @@ def gross_rows(fit: Fit, found: Envelope) -> NDArray[np.bool_]:
     limit = middle + spread * (_GROSS + np.log(max(len(held) / _GROSS_ROWS, 1)))
     scores = np.full(len(rows), middle)
     scores[found.rows] = held
-    order = np.argsort(-_suspicion(np.asarray(fit.table)), kind="stable")
-    suspects, others = np.split(order, [int(_SUSPECTS * len(rows))])
+    worst, tied = _worst_cells(table := np.asarray(fit.table))
+    suspects, others = _suspects(table, worst)
     if len(suspects) > 1 and (fitted := fit.on(others := np.sort(others))) is not None:
-        unmasked = _judge(fit, fitted, others).scores(np.where(_tied(rows), np.nan, rows[suspects]))
+        unmasked = _judge(fit, fitted, others).scores(np.where(tied, np.nan, rows[suspects]))
         unmasked -= max(np.quantile(unmasked, 0.25) - middle, 0)
         scores[suspects] = np.maximum(scores[suspects], unmasked)
     most = min(int(np.count_nonzero(scores > limit)), len(rows) // 2)
@@ -304,14 +315,14 @@ def _doubt_series(fit: Fit) -> Report:
         "AdaptiveMonitor. If they are only sorted, pass an estimator with rows='independent'."
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #4ddadbdb
+# %% ../../nbs/answers/03_alarms.ipynb #a5221f21
 class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
     """Outlier detection by Mahalanobis distance, calibrated on held-out rows. Not in the paper.
 
     It serves where `EllipticEnvelope` cannot, with more columns than rows, and assumes no normal
     law. Gross outliers among the training rows are set aside, up to about an eighth of them: a
     larger cluster passes for ordinary. A fit takes about as long as ten of the estimator's, or
-    twice that if it sets rows aside. It builds no p x p matrix. For rows in time order, use
+    two or three times that if it sets rows aside. It builds no p x p matrix. For rows in time order, use
     `AdaptiveMonitor`.
 
     Parameters
@@ -394,7 +405,7 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
         known = sketch(np.asarray(sample.X), fit)
         self._envelope, self._whole, self._known, self._doubts = found, whole, (known, logs), doubts
         self.covariance_estimator_, self.support_ = model, np.isin(np.arange(len(logs)), kept)
-        self.pvalues_ = np.exp(logs[known.nearest(known.points)])  # copies of a row get one answer
+        self.pvalues_ = np.exp(logs)
         return self
 
     def fit_predict(self, X: ArrayLike, y: object = None, **kwargs: Any) -> Indices:

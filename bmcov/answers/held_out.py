@@ -77,7 +77,7 @@ def refits(fit: Fit) -> Iterator[tuple[Indices, Indices, Normal]]:
         if (fitted := fit.on(train)) is not None:
             yield train, test, fitted
 
-# %% ../../nbs/answers/01_held_out.ipynb #a85c61c3
+# %% ../../nbs/answers/01_held_out.ipynb #a034f357
 _SAME = 1e-4  # deviations: single precision leaves less, unless a mean is thousands of them
 _PROJECTIONS = 3
 _GAP = np.pi  # deviations that stand for NaN; any number serves that data are unlikely to hold
@@ -96,13 +96,13 @@ class Sketch(NamedTuple):
             standard = np.clip((rows - self.centre) / self.scale, -1e100, 1e100)
         return np.asarray(np.nan_to_num(standard, copy=False, nan=_GAP) @ self.directions)
 
-    def nearest(self, points: Array) -> Indices:
+    def find(self, rows: Array) -> Indices:
+        """The place of each row among the known ones, or -1. Equal rows go by position if they can."""
+        points = self.project(rows)
+        if points.shape == self.points.shape and np.abs(points - self.points).max() < _SAME:
+            return np.arange(len(rows))
         distances, places = KDTree(self.points).query(points, distance_upper_bound=_SAME)
         return np.where(distances < _SAME, places, -1)
-
-    def find(self, rows: Array) -> Indices:
-        """The place of each row among the known ones, or -1."""
-        return self.nearest(self.project(rows))
 
 
 def sketch(rows: Array, fit: Fit) -> Sketch:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['fills_between', 'AdaptiveImputer']
 
-# %% ../../nbs/answers/02_imputer.ipynb #60cde82f
+# %% ../../nbs/answers/02_imputer.ipynb #cf6842af
 from dataclasses import replace
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from ..estimators.base import CovarianceEstimator, fit_model, report_of, sample_
 from ..estimators.fit import Fit
 from ..estimators.summary import Summary
 from ..gaps.fills import filled
+from ..gaps.observed import Mask
 from ..inputs.labels import by_variable, doubt_long_integers, labelled_like
 from bmcov.inputs.validation import (
     check_new_data,
@@ -35,7 +36,7 @@ from ..rows.covariates import covariate_effects
 from ..tables.arguments import Array, Indices
 from ..tables.report import doubt, named, warn
 
-# %% ../../nbs/answers/02_imputer.ipynb #33b27b4c
+# %% ../../nbs/answers/02_imputer.ipynb #0d7daccf
 _INTERLEAVED = 5  # so each row keeps its four nearest neighbours on either side
 
 
@@ -50,6 +51,10 @@ def fills_between(fit: Fit) -> Array:
     return twice
 
 
+def _partly(missing: Mask) -> Indices:
+    return np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
+
+
 def _own_fills(fit: Fit) -> tuple[Sketch, Array] | None:
     """The training rows whose time or covariates say more of their gaps, and those rows filled."""
     X, series = np.asarray(fit.sample.X), fit.plan.kind == "series"
@@ -59,10 +64,10 @@ def _own_fills(fit: Fit) -> tuple[Sketch, Array] | None:
     guesses, missing = filled(fit.operator, fit.mean, X - effects), np.isnan(X)
     if series:
         guesses[fit.used] = fills_between(fit)
-    some = missing.any(axis=1) & ~missing.all(axis=1)
-    return (sketch(X[some], fit), (guesses + effects)[some]) if some.any() else None
+    some = _partly(missing)
+    return (sketch(X[some], fit), (guesses + effects)[some]) if len(some) else None
 
-# %% ../../nbs/answers/02_imputer.ipynb #3ca39a9c
+# %% ../../nbs/answers/02_imputer.ipynb #e202751d
 def _limit(value: Any, name: str, columns: Any, p: int) -> Array:
     """One limit for each column. Only here is infinity a number."""
     values = np.full(p, value) if np.ndim(value) == 0 else value
@@ -81,13 +86,14 @@ def _with_columns(X: Any, whole: Array, kept: Indices, flags: dict[str, Array]) 
     if isinstance(table, np.ndarray):
         return np.column_stack([whole[:, kept], *flags.values()])
     if isinstance(table, pd.DataFrame):
+        table = table.rename(columns=str) if flags else table  # scikit-learn refuses a mixture
         return pd.concat([table.iloc[:, kept], pd.DataFrame(flags, table.index)], axis=1)
     frame = nw.from_native(table)
     empty = without_index(frame).drop([without_index(frame).columns[j] for j in kept]).columns
     added = (nw.new_series(*each, backend=frame.implementation) for each in flags.items())
     return frame.drop(empty).with_columns(*added).to_native()
 
-# %% ../../nbs/answers/02_imputer.ipynb #75b81740
+# %% ../../nbs/answers/02_imputer.ipynb #cd2431a5
 class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, WithEstimator):
     """Fills each NaN with its expected value, given the rest of its row. Not in the paper.
 
@@ -201,10 +207,10 @@ class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, WithE
         warn(doubt_long_integers(X))
         missing, seen, whole = np.isnan(rows), self._all_but(self._empty), np.zeros(rows.shape)
         guesses = filled(model.operator_, model.location_, rows[:, seen])
-        if self._known is not None:
+        if self._known is not None and len(some := _partly(missing[:, seen])):
             known, own = self._known
-            places = known.find(rows[:, seen])
-            guesses[places >= 0] = own[places[places >= 0]]
+            places = known.find(rows[np.ix_(some, seen)])
+            guesses[some[places >= 0]] = own[places[places >= 0]]
         whole[:, seen] = guesses
         whole = np.where(missing, whole.clip(*self._limits), rows)
         kept = self._all_but(self._dropped)

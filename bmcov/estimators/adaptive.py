@@ -35,7 +35,7 @@ from ..tables.columns import as_columns
 from ..tables.limits import require_room
 from ..tables.report import Report, named
 
-# %% ../../nbs/estimators/08_adaptive.ipynb #05f2317c
+# %% ../../nbs/estimators/08_adaptive.ipynb #35399cff
 def _average(fit: Fitter, draws: Sequence[Draw], plan: RowPlan) -> SpectralCovariance:
     """One estimate from several completed tables, all of which follow the verdict on the last."""
     last = draws[-1].fit
@@ -80,7 +80,8 @@ class AdaptiveCovariance(RowAwareCovariance):
         do. A fit with gaps takes about 20 times as long.
     target : array or frame of shape (p, p), SpectralCovariance, or array of shape (p,), optional
         A covariance matrix, or variances, to shrink towards: a factor model, a kernel, an earlier
-        fit's `operator_`. One made from the rows of `X` is set aside. Its overall scale does not
+        fit's `operator_`. It must not be made from the rows of `X`: their own covariance is
+        noticed and set aside, but a model fitted to them is not. Its overall scale does not
         matter, it may be singular, and labels are matched by name. Held-out rows decide how far to
         trust it, so a wrong one is set aside. A matrix costs one eigendecomposition, and `impute`
         another; an operator builds nothing p x p. `X` is loaded whole.
