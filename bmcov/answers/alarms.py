@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Judge', 'with_moves', 'Envelope', 'envelope', 'gross_rows', 'log_alpha', 'AdaptiveEnvelope']
 
-# %% ../../nbs/answers/03_alarms.ipynb #c984ba2a
+# %% ../../nbs/answers/03_alarms.ipynb #73699fe2
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple, Self
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 from sklearn.base import OutlierMixin
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from bmcov.answers.held_out import (
@@ -315,7 +315,7 @@ def _doubt_series(fit: Fit) -> Report:
         "AdaptiveMonitor. If they are only sorted, pass an estimator with rows='independent'."
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #a5221f21
+# %% ../../nbs/answers/03_alarms.ipynb #98e888d8
 class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
     """Outlier detection by Mahalanobis distance, calibrated on held-out rows. Not in the paper.
 
@@ -497,11 +497,3 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "pvalues_")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags, estimator = super().__sklearn_tags__(), self.covariance_estimator
-        tags.input_tags.allow_nan = (
-            not isinstance(estimator, CovarianceEstimator)
-            or get_tags(estimator).input_tags.allow_nan
-        )
-        return tags

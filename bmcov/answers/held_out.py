@@ -6,7 +6,7 @@
 __all__ = ['FOLDS', 'FEWEST', 'unfitted', 'WithEstimator', 'sample_to_refit', 'refits', 'Sketch', 'sketch', 'Digests',
            'from_digests']
 
-# %% ../../nbs/answers/01_held_out.ipynb #fa74363c
+# %% ../../nbs/answers/01_held_out.ipynb #150dde6b
 from collections.abc import Iterator
 from hashlib import sha256
 from typing import Any, NamedTuple, Self
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags, get_tags
 
 from ..estimators.adaptive import AdaptiveCovariance
 from ..estimators.base import CovarianceEstimator, sample_for
@@ -22,7 +23,7 @@ from ..inputs.sample import Sample
 from ..tables.arguments import Array, Indices
 from ..tables.limits import require_room
 
-# %% ../../nbs/answers/01_held_out.ipynb #8ad6afc2
+# %% ../../nbs/answers/01_held_out.ipynb #7f2c91c1
 def unfitted(estimator: Any) -> CovarianceEstimator:
     """A fresh copy of a `covariance_estimator` argument. The default takes gaps."""
     if estimator is None:
@@ -48,6 +49,14 @@ class WithEstimator(BaseEstimator):
             params["covariance_estimator"] = unfitted(None)
         super().set_params(**params)
         return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, estimator = super().__sklearn_tags__(), self.covariance_estimator
+        tags.input_tags.allow_nan = (
+            not isinstance(estimator, CovarianceEstimator)
+            or get_tags(estimator).input_tags.allow_nan
+        )
+        return tags
 
 # %% ../../nbs/answers/01_held_out.ipynb #a16e9f79
 FOLDS = 10  # a refit has nine tenths of the rows, and errs on the safe side by a few per cent

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['AdaptiveMonitor']
 
-# %% ../../nbs/monitor/03_monitor.ipynb #6c31496f
+# %% ../../nbs/monitor/03_monitor.ipynb #f5761f05
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import OutlierMixin
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..answers.alarms import log_alpha
@@ -105,7 +105,7 @@ def _describe(stream: Stream, model: StepModel, columns: Any) -> Report:
         )
     return report | doubt(*doubts)
 
-# %% ../../nbs/monitor/03_monitor.ipynb #328ac7a7
+# %% ../../nbs/monitor/03_monitor.ipynb #47ea5994
 class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
     """Alarms, and a forecast of the next row, for rows in time order. Not in the paper.
 
@@ -315,11 +315,3 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "pvalues_")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags, estimator = super().__sklearn_tags__(), self.covariance_estimator
-        tags.input_tags.allow_nan = (
-            not isinstance(estimator, CovarianceEstimator)
-            or get_tags(estimator).input_tags.allow_nan
-        )
-        return tags
