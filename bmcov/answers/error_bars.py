@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['least_variance', 'held_out_covariance', 'GLSResult', 'gls']
 
-# %% ../../nbs/answers/04_error_bars.ipynb #435ebe86
+# %% ../../nbs/answers/04_error_bars.ipynb #e0117ef5
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..estimators.fit import Fit
 from ..inputs.labels import by_variable
 from ..inputs.validation import as_table
 from ..operators.operator import SpectralCovariance, rooted
+from ..rows.view import FEW
 from ..tables.arguments import Array
 from ..tables.limits import one_task
 from ..tables.report import Report, counted, doubt, named, warn
@@ -40,14 +41,16 @@ def least_variance(operator: SpectralCovariance, design: Array, labels: Any = No
         )
     return operator.root.solve(whitener @ (U / values @ Vt / lengths), transpose=True).T
 
-# %% ../../nbs/answers/04_error_bars.ipynb #b9e9cbe3
+# %% ../../nbs/answers/04_error_bars.ipynb #211221a7
 def _exactness(fit: Fit) -> Array:
     """What to multiply each column's deviation by."""
     rows = np.asarray(fit.rows)
     factors = np.ones(rows.shape[1])
     if len(fit.constant):
+        seen = np.sum(~np.isnan(rows), axis=0)
         moves = np.sum(np.abs(rows - np.nanmedian(rows, axis=0)) > 0, axis=0)
-        share = np.count_nonzero(moves == 1) / len(fit.constant)
+        rare = moves[(moves > 0) & (moves < np.minimum(FEW, seen / 2))]
+        share = np.sum(1 / rare) / len(fit.constant)
         factors[fit.constant] = np.sqrt(np.clip(share, RESOLUTION, 1))
     return factors
 
