@@ -46,16 +46,18 @@ from ..tables.arguments import Array, Indices
 from ..tables.limits import one_task
 from ..tables.report import Report, counted, doubt, merged, named, warn
 
-# %% ../../nbs/answers/03_alarms.ipynb #62e4cc2b
+# %% ../../nbs/answers/03_alarms.ipynb #b7e680a0
 _NONE = np.empty(0, dtype=np.intp)
 
 
 class Judge(NamedTuple):
-    """A fit, with the columns that it saw constant."""
+    """A fit, with the columns that it saw constant, and the quiet ones with their deviations."""
 
     mean: Array
     operator: SpectralCovariance
     constant: Indices = _NONE
+    quiet: Indices = _NONE
+    deviations: Array = np.empty(0)
 
     def moved(self, rows: Array) -> Mask:
         """Which of those columns have left their value by more than rounding, in each row."""
@@ -70,24 +72,46 @@ class Judge(NamedTuple):
     def scores(self, rows: Array) -> Array:
         """The logarithm of each row's squared distance for each observed entry."""
         errors, counts = self.errors(rows), np.sum(~np.isnan(rows), axis=1)
-        if counts.min() < rows.shape[1]:
-            distances = observed_density(self.operator, errors)[0]
+        z = np.abs(errors[:, self.quiet]) / self.deviations
+        squares = np.minimum(z, WILD) ** 2 * (1 + 2 * np.log(np.maximum(z / WILD, 1)))
+        errors[:, self.quiet], distances = np.nan, np.nansum(squares, axis=1)
+        if len(self.quiet) or counts.min() < rows.shape[1]:
+            distances += observed_density(self.operator, errors)[0]
         else:
-            distances = self.operator.mahalanobis(errors)
+            distances += self.operator.mahalanobis(errors)
         limits = np.finfo(float)
         return np.asarray(
             np.log(np.clip(distances / np.maximum(counts, 1), limits.tiny, limits.max))
         )
 
 
-def _judge(fit: Fit, fitted: Normal, train: Indices) -> Judge:
+_ENOUGH = 200  # evenly spaced rows show a column's quartiles
+
+
+class _Columns(NamedTuple):
+    middle: Array
+    deviations: Array  # by the quartiles; infinite if those are equal
+    quiet: Indices
+
+
+def _columns(fit: Fit) -> _Columns:
+    ranked = np.sort(np.asarray(fit.rows)[:: max(len(fit.used) // _ENOUGH, 1)], axis=0)
+    counts = np.sum(~np.isnan(ranked), axis=0)
+    low, middle, high = np.take_along_axis(ranked, np.outer([1, 2, 3], counts) // 4, axis=0)
+    quiet = np.sum(ranked == middle, axis=0) >= 3 / 4 * counts
+    deviations = np.where(~quiet & (low < high), (high - low) / (2 * ndtri(0.75)), np.inf)
+    return _Columns(middle, deviations, np.setdiff1d(np.flatnonzero(quiet), fit.constant))
+
+
+def _judge(fit: Fit, fitted: Normal, train: Indices, quiet: Indices) -> Judge:
     rows = np.asarray(fit.rows)
     first = np.flatnonzero(~(np.abs(rows[train[0]] - rows[train[-1]]) > 0))  # rules out nearly all
     some = rows[np.ix_(train, first)]
     low, high = np.fmin.reduce(some), np.fmax.reduce(some)
     seen = np.sum(~np.isnan(some), axis=0) >= min(FEWEST, len(train))
     at_mean = np.abs(fitted.mean[first] - low) <= SINGLE * np.abs(low)  # unless that is known
-    return Judge(*fitted, first[(low == high) & seen & at_mean])
+    deviations = np.sqrt(fitted.operator.diagonal()[quiet]) if len(quiet) else np.empty(0)
+    return Judge(*fitted, first[(low == high) & seen & at_mean], quiet, deviations)
 
 # %% ../../nbs/answers/03_alarms.ipynb #e760e53e
 _TAIL = 1.5  # m over the root of n: a quarter of 40 rows, and a twentieth of 1000
@@ -135,7 +159,7 @@ def _log_with_moves(logs: Array, moves: Indices, lone_moves: Indices) -> Array:
             logs[i] = np.log(max(pvalue, np.finfo(float).tiny))
     return logs
 
-# %% ../../nbs/answers/03_alarms.ipynb #7800bc86
+# %% ../../nbs/answers/03_alarms.ipynb #64308650
 _ROOM = 10**6  # numbers in the refits that are kept, if there are several: 8 MB
 
 
@@ -163,14 +187,14 @@ class Envelope(NamedTuple):
         return _log_with_moves(self.yardstick.own_log_pvalues(), self.moves, self.moves)
 
 
-def envelope(fit: Fit) -> Envelope:
+def envelope(fit: Fit, quiet: Indices) -> Envelope:
     """Score each row of the fit by the refit that left it out."""
     rows, plan = np.asarray(fit.rows), fit.plan
     room = max(_ROOM // (min(rows.shape) * rows.shape[1]), 1)
     kept: list[Judge] = []
     found = []
     for train, test, fitted in refits(fit):
-        judge = _judge(fit, fitted, train)
+        judge = _judge(fit, fitted, train, quiet)
         found.append((test, judge.scores(rows[test]), judge.moved(rows[test]).sum(axis=1)))
         kept += [judge] * (len(kept) < room)
     tests, scores, moves = map(np.concatenate, zip(*found, strict=True))
@@ -183,10 +207,12 @@ def envelope(fit: Fit) -> Envelope:
         moves=moves[order],
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #cd1e6c23
+# %% ../../nbs/answers/03_alarms.ipynb #cf140f9d
 _GROSS = 4.0  # robust standard deviations; at 3, skewed metabolites gave 12% alarms for a stated 5%
 _GROSS_ROWS = 40  # for so many rows; the largest of n exponential scores grows as log n
-_CHANCE = 0.01  # that a clean table has rows set aside, if its tail is a power law
+_CHANCE = (
+    0.05  # at most, that a power law's gap is taken for real; that adds under 0.05 j / n to a rate
+)
 _SUSPECTS = 0.25  # of the rows, of which at most about half may be outliers
 _COMPONENTS = 8  # a direction that gross outliers share is among these; 6 or 10 do about as well
 _MOST_COLUMNS = 4096  # evenly spaced ones show all that can move a distance over so many
@@ -207,19 +233,10 @@ def _suspicion(table: Array) -> Array:
     return suspicion
 
 
-def _worst_cells(table: Array) -> tuple[Array, Mask]:
-    """Each row's furthest cell, in robust deviations; and the columns in which most rows tie."""
-    ranked = np.sort(table[:: max(len(table) // _STARTS, 1)], axis=0)
-    low, middle, high = ranked[np.array([1, 2, 3]) * len(ranked) // 4]
-    half = len(ranked) // 2
-    tied = np.any(ranked[half:] == ranked[: len(ranked) - half], axis=0) | (low == high)
-    deviations = np.where(tied, np.inf, (high - low) / (2 * ndtri(0.75)))
-    return np.max(np.abs(table - middle) / deviations, axis=1), tied
-
-
-def _suspects(table: Array, worst: Array) -> list[Indices]:
+def _suspects(table: Array, columns: _Columns) -> list[Indices]:
     """The rows to hold out together, and the others."""
     suspicion, count = _suspicion(table), int(_SUSPECTS * len(table))
+    worst = np.fmax.reduce(np.abs(table - columns.middle) / columns.deviations, axis=1)
     wild = np.argsort(-worst, kind="stable")[: count // 2]
     suspicion[wild[worst[wild] > WILD]] = np.inf
     return np.split(np.argsort(-suspicion, kind="stable"), [count])
@@ -235,7 +252,7 @@ def _apart(scores: Array, most: int) -> float:
     return float(s[:most][apart].min(initial=np.inf))
 
 
-def gross_rows(fit: Fit, found: Envelope) -> NDArray[np.bool_]:
+def gross_rows(fit: Fit, found: Envelope, columns: _Columns) -> NDArray[np.bool_]:
     """Which rows of the fit are far beyond the rest, alone or together."""
     rows, held = np.asarray(fit.rows), found.yardstick.scores
     low, middle, high = np.quantile(held, [0.2, 0.5, 0.8])
@@ -243,16 +260,15 @@ def gross_rows(fit: Fit, found: Envelope) -> NDArray[np.bool_]:
     limit = middle + spread * (_GROSS + np.log(max(len(held) / _GROSS_ROWS, 1)))
     scores = np.full(len(rows), middle)
     scores[found.rows] = held
-    worst, tied = _worst_cells(table := np.asarray(fit.table))
-    suspects, others = _suspects(table, worst)
+    suspects, others = _suspects(np.asarray(fit.table), columns)
     if len(suspects) > 1 and (fitted := fit.on(others := np.sort(others))) is not None:
-        unmasked = _judge(fit, fitted, others).scores(np.where(tied, np.nan, rows[suspects]))
+        unmasked = _judge(fit, fitted, others, columns.quiet).scores(rows[suspects])
         unmasked -= max(np.quantile(unmasked, 0.25) - middle, 0)
         scores[suspects] = np.maximum(scores[suspects], unmasked)
     most = min(int(np.count_nonzero(scores > limit)), len(rows) // 2)
     return np.asarray(scores >= (_apart(scores, most) if most else np.inf))
 
-# %% ../../nbs/answers/03_alarms.ipynb #0c27462d
+# %% ../../nbs/answers/03_alarms.ipynb #4d486073
 _MOST_ROUNDS = 3  # the worst outliers can hide lesser ones, but more rounds would peel a heavy tail
 
 
@@ -261,8 +277,8 @@ def _without_gross(model: CovarianceEstimator, sample: Sample) -> tuple[Indices,
     kept = np.arange(len(sample.X))
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         fit = fit_model(model, sample if len(kept) == len(sample.X) else sample.take(kept))
-        kept, found = kept[fit.used], envelope(fit)
-        if not rounds_left or not (gross := gross_rows(fit, found)).any():
+        kept, found = kept[fit.used], envelope(fit, (columns := _columns(fit)).quiet)
+        if not rounds_left or not (gross := gross_rows(fit, found, columns)).any():
             break
         if len(np.unique(fit.plan.units[~gross])) < FEWEST or _alike(fit.rows[~gross]):
             break
@@ -315,7 +331,7 @@ def _doubt_series(fit: Fit) -> Report:
         "AdaptiveMonitor. If they are only sorted, pass an estimator with rows='independent'."
     )
 
-# %% ../../nbs/answers/03_alarms.ipynb #98e888d8
+# %% ../../nbs/answers/03_alarms.ipynb #e6c55c96
 class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
     """Outlier detection by Mahalanobis distance, calibrated on held-out rows. Not in the paper.
 
@@ -399,7 +415,7 @@ class AdaptiveEnvelope(PickleMixin, OutlierMixin, WithEstimator):
             if len(others := np.setdiff1d(np.arange(len(rows)), held)):
                 logs[others] = found.log_pvalues(rows[others], whole)
             if fit.rotated:
-                found = envelope(fit.mended)
+                found = envelope(fit.mended, found.fits[0].quiet)
                 found = found._replace(fits=[each._replace(mean=mean) for each in found.fits])
         warn(doubts := _doubt_series(fit))
         known = sketch(np.asarray(sample.X), fit)
