@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['PROBE', 'FALSE_ALARM', 'FEW', 'probe_columns', 'unit_length', 'standard_view', 'capped_rows']
 
-# %% ../../nbs/rows/02_view.ipynb #3dcdb9f8
+# %% ../../nbs/rows/02_view.ipynb #70def80d
 import numpy as np
 
-from ..spectra.spectrum import SampleSpectrum, sample_spectrum
+from ..spectra.spectrum import SampleSpectrum
 from ..spectra.table import AnyTable, data_table
 from ..tables.arguments import Array, Indices
 from ..tables.columns import Table
