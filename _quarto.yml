@@ -48,6 +48,7 @@ website:
       - {section: Structure among the variables, contents: structure/*}
       - {section: Classification, contents: discriminant/*}
       - {section: 'Fills, alarms and error bars', contents: answers/*}
+      - {section: Monitoring a series, contents: monitor/*}
       - {section: Tests, contents: inference/*}
       - {section: Results, contents: results/*}
       - text: Internals, for maintainers
