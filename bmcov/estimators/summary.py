@@ -115,6 +115,7 @@ def suspects(X: AnyTable, names: object = None, discounted: bool = False) -> Rep
 def table_doubts(sample: Sample, report: Report) -> Report:
     """What is suspect in a sample, whichever estimator gave this report of it."""
     found = suspects(sample.table, sample.names, "Discounted" in report)
+    wild = sample.table.summary.wild  # which says more than that its row was discounted
     return merged(
         doubt(
             "X looks like a covariance or correlation matrix, but each of its rows is taken for "
@@ -123,5 +124,5 @@ def table_doubts(sample: Sample, report: Report) -> Report:
             * is_covariance_matrix(sample.X)
         ),
         found,
-        doubt(None if found.get("Warning") else report.get("Discounted")),  # a wild cell says more
+        doubt(None if wild else report.get("Discounted")),
     )
