@@ -175,6 +175,32 @@ def test_empty_columns_and_indicators_are_as_in_scikit_learn(rng, keep, library)
     )
 
 
+@ignore_doubts
+@pytest.mark.parametrize("kind", ["coordinates", "variances", "matrix", "frame", "operator"])
+def test_an_empty_column_leaves_a_parameter_with_an_entry_for_each_column(rng, kind):
+    X, earlier = frame(rng).assign(v2=np.nan), frame(rng)
+    X.iloc[0, 4] = np.nan
+    operator = AdaptiveCovariance().fit(earlier.iloc[:, ::-1]).operator_
+    matrix, seen = operator.to_frame().loc[X.columns, X.columns].to_numpy(), X.columns != "v2"
+    whole, part = {
+        "coordinates": (np.arange(len(seen)), np.flatnonzero(seen)),
+        "variances": (matrix.diagonal(), matrix.diagonal()[seen]),
+        "matrix": (matrix, matrix[seen][:, seen]),
+        "frame": (operator.to_frame(), matrix[seen][:, seen]),
+        "operator": (operator, matrix[seen][:, seen]),
+    }[kind]
+
+    def filled(table, value):
+        if kind == "coordinates":
+            model = bmcov.StructuredCovariance(coordinates=value, missing="estimate")
+        else:
+            model = AdaptiveCovariance(target=value, missing="estimate")
+        return AdaptiveImputer(model).fit_transform(table)
+
+    assert_allclose(filled(X, whole), filled(X.loc[:, seen], part), rtol=1e-6)
+    assert_allclose(filled(X, part), filled(X.loc[:, seen], part))
+
+
 def test_limits_clip_the_fills_alone(rng):
     X = frame(rng, 40)
     gappy, low = X.mask(rng.random(X.shape) < 0.3), pd.Series(-np.inf, X.columns)

@@ -19,12 +19,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .held_out import Digests, Sketch, WithEstimator, from_digests, sketch, unfitted
+from ..estimators.adaptive import part_of_target
 from ..estimators.base import CovarianceEstimator, fit_model, report_of, sample_for
 from ..estimators.fit import Fit
+from ..estimators.structured import checked_coordinates
 from ..estimators.summary import Summary
 from ..gaps.fills import filled
 from ..gaps.observed import Mask
 from ..inputs.labels import by_variable, doubt_long_integers, labelled_like
+from ..inputs.sample import Sample
 from bmcov.inputs.validation import (
     check_new_data,
     forget_fit,
@@ -76,6 +79,18 @@ def _limit(value: Any, name: str, columns: Any, p: int) -> Array:
         return by_variable(np.clip(values, -largest, largest), columns, p, name).reshape(p)
     except TypeError:
         raise ValueError(f"{name} must be a number or {p} of them, not {value!r}.") from None
+
+
+def _narrowed(
+    model: CovarianceEstimator, sample: Sample, seen: Indices
+) -> tuple[CovarianceEstimator, Sample]:
+    """Both for the `seen` columns alone, with any parameter that has an entry for every column."""
+    p, names, given = sample.X.shape[1], sample.names, model.get_params()
+    if np.shape(given.get("coordinates"))[:1] == (p,):
+        model.set_params(coordinates=checked_coordinates(given["coordinates"], p, names)[seen])
+    if np.shape(given.get("target"))[:1] == (p,):
+        model.set_params(target=part_of_target(given["target"], p, names, seen))
+    return model, replace(sample, X=sample.X[:, seen], names=None if names is None else names[seen])
 
 
 def _with_columns(X: Any, whole: Array, kept: Indices, flags: dict[str, Array]) -> Any:
@@ -189,10 +204,7 @@ class AdaptiveImputer(PickleMixin, OneToOneFeatureMixin, TransformerMixin, WithE
                 )
             )
         if len(self._empty):
-            seen = self._all_but(self._empty)
-            sample = replace(
-                sample, X=sample.X[:, seen], names=None if names is None else names[seen]
-            )
+            model, sample = _narrowed(model, sample, self._all_but(self._empty))
         self._known = _own_fills(fit_model(model, sample))
         self.covariance_estimator_ = model
         return self
