@@ -102,8 +102,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'bmcov/adaptive/standardise.py'),
                                             'bmcov.adaptive.standardise.pooled': ( 'adaptive/standardise.html#pooled',
                                                                                    'bmcov/adaptive/standardise.py'),
-                                            'bmcov.adaptive.standardise.shrunk_scale': ( 'adaptive/standardise.html#shrunk_scale',
-                                                                                         'bmcov/adaptive/standardise.py'),
                                             'bmcov.adaptive.standardise.unexplained': ( 'adaptive/standardise.html#unexplained',
                                                                                         'bmcov/adaptive/standardise.py')},
             'bmcov.adaptive.target': { 'bmcov.adaptive.target.Target': ('adaptive/target.html#target', 'bmcov/adaptive/target.py'),

@@ -302,15 +302,31 @@ def test_weak_evidence_from_a_rare_class_keeps_the_adaptive_rule(standardize):
 
 
 @pytest.mark.parametrize("p", [12, 300])
-def test_scales_of_another_kind_leak_nothing_and_keep_the_size_of_the_scores(rng, p):
-    """The estimator's scales need not be those that the folds can recompute."""
+def test_the_full_rule_is_that_of_the_estimate_whatever_its_scales(rng, p):
     y = np.arange(40) % 2
-    X = rng.normal(size=(40, p)) + rng.normal(size=(40, 1))
-    plan, distances = plan_rows(X, y, rows="independent"), row_distances(X)
-    usual = fit_adaptive(X, plan, standardize=True).operator
-    first, second = (
-        candidate_rules(X, plan, usual._rescaled(factors), None, distances)
-        for factors in rng.uniform(0.5, 2, (2, p))
-    )
-    np.testing.assert_allclose(first.scores, second.scores)
-    np.testing.assert_allclose(first.rules.coef, second.rules.coef)
+    X = rng.normal(size=(40, p)) + rng.normal(size=(40, 1)) * rng.uniform(0, 9, p)
+    plan = plan_rows(X, y, rows="independent")
+    operator = fit_adaptive(X, plan).operator
+    found = candidate_rules(X, plan, operator, None, row_distances(X))
+    offsets = found.means - found.rules.centre
+    np.testing.assert_allclose(found.rules.coef[0] @ operator.to_dense(), offsets, atol=1e-10)
+
+
+def test_the_ratios_that_the_folds_keep_hardly_make_noise_look_separable(rng):
+    y, leads = np.arange(30) % 2, []
+    for _ in range(40):
+        X = rng.normal(size=(30, 3)) @ rng.normal(size=(3, 2000)) + rng.normal(size=(30, 2000))
+        plan = plan_rows(X, y, rows="independent")
+        found = candidate_rules(X, plan, fit_adaptive(X, plan).operator, None, row_distances(X))
+        margins = (found.scores[0, 1] - found.scores[0, 0]) * (2 * y[found.rows] - 1)
+        leads.append(margins.mean() / margins.std())
+    assert abs(np.mean(leads)) < 0.15  # deviations; its standard error is 0.04
+
+
+@pytest.mark.parametrize("n, precise, others", [(50, 2, 5), (1000, 2, 5), (40, 40, 40)])
+def test_classes_that_differ_between_precise_readings_are_told_apart(rng, n, precise, others):
+    y = np.arange(n + 500) % 2
+    shift = 4 * np.outer(y, np.resize([1, -1], precise)) / np.sqrt(precise)
+    readings = rng.normal(size=(len(y), 1)) + 0.03 * (rng.normal(size=shift.shape) + shift)
+    X = np.c_[readings, rng.normal(size=(len(y), others))]
+    assert AdaptiveDiscriminant().fit(X[:n], y[:n]).score(X[n:], y[n:]) > 0.8  # 0.98 at best

@@ -15,6 +15,7 @@ import numpy as np
 from ..adaptive.standardise import pooled
 from .means import denoise
 from .scores import Rules, plug_in
+from ..gaps.observed import Mask
 from ..operators.operator import SpectralCovariance
 from ..rows.plan import Fold, RowPlan
 from ..spectra.spectrum import centre, unbiased_weights
@@ -41,7 +42,7 @@ class _Sample(NamedTuple):
     shares: Array  # (K,) of the total weight
     sizes: Array  # (K,) effective numbers of rows
     scale: Array  # (p,) standard deviations within classes
-    varies: bool  # whether any column does within a class
+    varies: Mask  # (p,) whether a column does within a class
 
     @property
     def centre(self) -> Array:
@@ -77,9 +78,7 @@ def _describe(X: Table, rows: Any, plan: RowPlan, mixes: Array) -> Job[tuple[_Sa
     plain, gaps = np.sqrt(moments[0] / dof), np.ptp(means, axis=0)
     scale = np.sqrt(pooled(plain**2, plan.worth)[0])
     scale = np.where((plain == 0) & (gaps > 0), gaps / np.sqrt(dof), scale)
-    return _Sample(
-        means.copy(), totals / totals.sum(), sizes, scale, bool(plain.any())
-    ), mixed.copy()
+    return _Sample(means.copy(), totals / totals.sum(), sizes, scale, plain > 0), mixed.copy()
 
 # %% ../../nbs/discriminant/03_candidates.ipynb #ccab15c8
 _RANK_TOLERANCE = 1e-12  # a Gram matrix resolves no smaller ratio of eigenvalues
@@ -177,15 +176,17 @@ def _direct_rules(
 
 
 def _rules(
-    X: Table, rows: Any, plan: RowPlan, sample: _Sample, operator: SpectralCovariance, more: Array
-) -> Job[tuple[Array, Table]]:
-    """What `_solved` returns, for any estimate. `rows` is `slice(None)` unless this is a fold."""
+    X: Table, rows: Any, plan: RowPlan, sample: _Sample, whole: _Sample,
+    operator: SpectralCovariance, more: Array,
+) -> Job[tuple[Array, Table]]:  # fmt: skip
+    """What `_solved` returns, for any estimate. `sample` is `whole` unless `rows` are a fold's."""
     if not _can_be_turned(operator):
         return _direct_rules(sample, operator, more)
     C, scaled = operator.inner, operator.inner is not operator
     C._require_invertible()
-    scale = sample.scale if scaled else np.ones(X.shape[1])
-    if isinstance(rows, slice) and np.allclose(np.asarray(operator.root.scale) / scale, 1):
+    ratios = np.where(whole.varies, np.asarray(operator.root.scale) / whole.scale, 1)
+    scale = ratios * sample.scale if scaled else np.ones(X.shape[1])
+    if sample is whole:
         axes, products = yield from _own_axes(C, scale, sample.offsets / scale)
     else:
         R = apply_to_columns(partial(_residuals, rows, plan), X, sample.means, scale)
@@ -247,7 +248,7 @@ def _scored(held: Array, B: Array, solved: Array) -> tuple[Array, None]:
 
 
 def _score_fold(
-    X: Table, plan: RowPlan, fold: Fold, operator: SpectralCovariance, refit: Refit
+    X: Table, plan: RowPlan, fold: Fold, whole: _Sample, operator: SpectralCovariance, refit: Refit
 ) -> Job[tuple[Indices, Array, Array, Array] | None]:
     """The rows held out, their scores, the share t of each class, and each matrix's estimates of b."""
     (train, test), classes = fold, np.asarray(plan.classes)
@@ -261,11 +262,11 @@ def _score_fold(
     members = np.zeros((len(seen), len(X)))
     members[:, test] = (seen[:, None] == classes[test]) * plan.weights[test]
     sample, z = yield from _describe(X, train, own, members / (h * totals)[seen, None])
-    if not sample.varies:
+    if not sample.varies.any():
         return None
     z -= sample.means[np.searchsorted(present, seen)]
     if _can_be_turned(operator):
-        B, solved = yield from _rules(X, train, own, sample, operator, z)
+        B, solved = yield from _rules(X, train, own, sample, whole, operator, z)
     else:  # the refit may be of a simpler kind, but must give the same rules
         B, solved = _direct_rules(sample, refit(train), z)
     forms, _ = yield _scored, X[test] - sample.centre, B, solved
@@ -294,18 +295,17 @@ def _formed(solved: Table, operator: SpectralCovariance) -> Job[tuple[Array, Arr
 
 
 def _final_rules(
-    X: Table, plan: RowPlan, operator: SpectralCovariance
-) -> Job[tuple[_Sample, Rules, Array]]:
+    X: Table, plan: RowPlan, sample: _Sample, operator: SpectralCovariance
+) -> Job[tuple[Rules, Array]]:
     """The rules from all the rows, plain ones first, as yet without their shifts; and their covariances."""
-    sample, none = yield from _describe(X, slice(None), plan, np.empty((0, len(X))))
-    B, solved = yield from _rules(X, slice(None), plan, sample, operator, none)
+    B, solved = yield from _rules(X, None, plan, sample, sample, operator, sample.means[:0])
     coef, covariances = yield from _formed(solved, operator)
     K, p = sample.means.shape
     order = np.arange(len(coef)).reshape(-1, 2, K).swapaxes(0, 1)
     rules = plug_in(sample.centre, B.reshape(2, 1, K, p), coef[order])
     places = order.reshape(-1, K)
     rules = Rules(rules.centre, rules.coef.reshape(-1, K, p), rules.intercept.reshape(-1, K))
-    return sample, rules, covariances[places][..., places]
+    return rules, covariances[places][..., places]
 
 # %% ../../nbs/discriminant/03_candidates.ipynb #65a13c84
 _WILD_SHIFT = 20  # even with one variable, only 1 normal square in 400 is that far above the median
@@ -331,14 +331,15 @@ def candidate_rules(
     or not diagonal.
     `distances` is `row_distances(X)`.
     """
+    ((sample, _),) = together([_describe(X, slice(None), plan, np.empty((0, len(X))))])
     jobs: list[Job[Any]] = [
-        _score_fold(X, plan, f, operator, refit) for f in _folds(plan, distances)
+        _score_fold(X, plan, f, sample, operator, refit) for f in _folds(plan, distances)
     ]
-    jobs.append(_final_rules(X, plan, operator))
+    jobs.append(_final_rules(X, plan, sample, operator))
     if isinstance(X, Columns):
-        *folds, (sample, rules, covariances) = together(jobs)
+        *folds, (rules, covariances) = together(jobs)
     else:  # one at a time, since each holds its own residuals
-        *folds, (sample, rules, covariances) = (together([job])[0] for job in jobs)
+        *folds, (rules, covariances) = (together([job])[0] for job in jobs)
     if not (parts := [part for part in folds if part is not None]):
         raise ValueError(
             "No row can be held out and still leave its own class, another class and some variation "
