@@ -131,7 +131,7 @@ def test_gaps(estimator, k):
     whole = estimator().fit(X, covariates=C)
     assert loss(model, truth) < loss(whole, truth) + 0.04
     assert abs(model.operator_.trace() / whole.operator_.trace() - 1) < 0.1
-    assert np.abs(model.location_ - whole.location_).max() < 0.4
+    assert np.sqrt(np.mean((model.location_ - whole.location_) ** 2)) < 0.2  # column means: 0.9
 
 
 @pytest.mark.filterwarnings("ignore::bmcov.DataWarning")
@@ -197,3 +197,14 @@ def test_a_short_covariate_is_named(rng):
         AdaptiveCovariance().fit(
             rng.normal(size=(30, 5)), covariates={"day": range(30), "age": [1, 2]}
         )
+
+
+def test_with_gaps_the_coding_of_a_balanced_design_changes_nothing(rng):
+    dummies = np.eye(8)[rng.permutation(40) % 8]
+    X = rng.normal(size=(40, 12)) + dummies @ rng.normal(size=(8, 12))
+    X[rng.random(X.shape) < 0.05] = np.nan
+    first, second = (
+        AdaptiveCovariance(missing="estimate").fit(X, covariates=coding).covariance_
+        for coding in (dummies, dummies[:, :0:-1])
+    )
+    np.testing.assert_allclose(first, second, atol=1e-6)

@@ -201,7 +201,10 @@ def without_effects(sample: Sample) -> Sample:
 def redraw_effects(table: Array, sample: Sample, operator: SpectralCovariance) -> None:
     """Replace, in place, the part of a completed `table` that lies along the design by noise."""
     (design, slopes), X = _slopes(sample), np.asarray(sample.X)
-    noise = operator.sample(design.shape[1], np.random.default_rng(design.shape))
+    rng = np.random.default_rng(design.shape)
+    # The basis of a balanced design is set by rounding, so turn it to the one nearest a fixed matrix.
+    turn = linalg.polar(design.T @ rng.standard_normal(design.shape))[0]
+    noise = turn @ operator.sample(design.shape[1], rng)
     table += slopes @ (noise - design.T @ table) * (np.nanmax(X, axis=0) > np.nanmin(X, axis=0))
 
 # %% ../../nbs/rows/12_covariates.ipynb #bb747ea6
