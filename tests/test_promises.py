@@ -238,3 +238,31 @@ def test_a_column_that_varies_only_in_its_last_digit_is_constant():
     X = default_rng(0).normal(size=(40, 6))
     X[:, 0] = np.where(np.arange(40) % 2, 0.3, 0.1 + 0.2)
     assert AdaptiveCovariance().fit(X).covariance_[0, 0] == pytest.approx(1 / 40, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wild_columns_do_not_keep_tame_ones_from_converging(seed):
+    Z = np.random.default_rng(seed).standard_normal((100_000, 6))
+    Z[:, 1::2] = Z[:, 1::2] * [0.6, 0.87, 1] + Z[:, ::2] * [0.8, 0.5, 0]
+    X = np.exp(Z * [0.5, 0.5, 1, 1, 2, 2])
+    found = AdaptiveCovariance().fit(X).correlation_
+    assert np.abs(found - np.corrcoef(X.T)).max() < 0.02
+
+
+def test_a_very_wide_table_may_lay_out_its_kinds_of_column_in_turn():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(25, 3)) @ rng.normal(size=(3, 8192)) + rng.normal(size=(25, 8192))
+    X[:, 1::2] = X[:, 1::2] > 2.5
+    first, second = (
+        AdaptiveCovariance()
+        .fit(X[:, np.arange(8192) ^ k])
+        .to_frame("correlation", range(k, 200, 2))
+        for k in (0, 1)
+    )
+    assert np.abs(first.to_numpy() - second.to_numpy()).max() < 0.05
+
+
+def test_a_constant_column_with_gaps_is_filled_with_its_very_value():
+    X = np.c_[np.random.default_rng(0).normal(size=(300, 3)), np.full(300, 0.1)]
+    X[::7, 3] = np.nan
+    assert (AdaptiveCovariance(missing="estimate").fit(X).impute(X)[:, 3] == 0.1).all()

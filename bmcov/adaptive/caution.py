@@ -172,12 +172,20 @@ _LIGHT = 0.01  # of the largest weight
 
 
 def _stride(X: Table) -> int:
-    """Every so many columns speak for the others; 1, unless the table is very wide."""
+    """One in so many columns speaks for the others; 1, unless the table is very wide."""
     return max(X.shape[1] // max(_ENOUGH_COLUMNS, 8 * len(X)), 1)
 
 
+def _one_in(stride: int, p: int) -> Indices | slice:
+    """A random column of each run. Even steps would see only one kind, where kinds take turns."""
+    if stride == 1:
+        return slice(None)
+    runs = p // stride
+    return np.arange(runs) * stride + np.random.default_rng(0).integers(stride, size=runs)
+
+
 def probe(X: Table) -> Array:
-    return np.asarray(X[:, :: _stride(X)], dtype=np.float64)
+    return np.asarray(X[:, _one_in(_stride(X), X.shape[1])], dtype=np.float64)
 
 
 def _typical_rows(plan: RowPlan, enough: int) -> Indices:
@@ -194,10 +202,10 @@ def _margins(X: Table, plan: RowPlan, some_columns: Array, own: _Columns) -> Mar
     if not varies.any():
         return Margins(sample + 1, sample + 1, 0, sample, 1, RESOLUTION, np.flatnonzero(~varies), 0)
     some = _typical_rows(plan, ENOUGH_ROWS)
-    thin = _THINNER if _stride(X) > 1 else 1
-    rows = some_columns[some, ::thin]
+    thin = _one_in(_THINNER if _stride(X) > 1 else 1, some_columns.shape[1])
+    rows = some_columns[some][:, thin]
     classes = None if plan.classes is None else renumbered(plan.classes[some])
-    deviations = np.sqrt(np.where(varies, sample, 1))[:: thin * _stride(X)]
+    deviations = np.sqrt(np.where(varies, sample, 1))[_one_in(_stride(X), X.shape[1])][thin]
     residuals = centre(rows, classes)[0] / deviations
     t, floor = (
         _loudness(residuals),

@@ -18,7 +18,7 @@ from bmcov.adaptive.caution import (
     probe,
     standardised,
 )
-from .smoothing import adaptive_eigenvalues
+from .smoothing import RESOLUTION, adaptive_eigenvalues
 from ..operators.operator import SpectralCovariance
 from ..operators.scaled import ScaledCovariance
 from ..rows.plan import RowPlan, hold_out_strangers
@@ -54,8 +54,22 @@ def _measured(spectrum: SampleSpectrum, plan: RowPlan, trusted: Array | None = N
             trusted[held.rows] = trust(ridge_distances(held), stretches)
     return _Measured(spectrum, held, trusted)
 
+# %% ../../nbs/adaptive/07_fit.ipynb #aa1b2b41
+_SURE = 3  # t: normal rows cross an edge in one table of a hundred, at most
 
-def _eigenvalues(found: _Measured, constant: int | None = None) -> Array:
+
+def _within_edges(values: Array, sample: Array, plan: RowPlan) -> Array:
+    """The eigenvalues, as near to the `sample` ones as the number of rows demands."""
+    n = min(plan.effective_n, plan.units.max() + 1)
+    room = 1 - (np.sqrt(len(sample)) + _SURE) / np.sqrt(n)
+    if room <= 0 or plan.kind == "series":
+        return values
+    q, least = len(sample), RESOLUTION * sample.mean()
+    span = np.clip(values[:q], sample * room**2, np.maximum(sample / room**2, least))
+    return np.append(span, np.minimum(values[q:], span[-1]))
+
+
+def _eigenvalues(found: _Measured, plan: RowPlan, constant: int | None = None) -> Array:
     """Step 4, with wild rows discounted. `constant` is as for `adaptive_eigenvalues`."""
     spectrum, held, trusted = found
     discounted = replace(held, weights=held.weights * trusted[held.rows])
@@ -63,7 +77,7 @@ def _eigenvalues(found: _Measured, constant: int | None = None) -> Array:
     wild = np.flatnonzero(trusted < 1)
     own = (1 - trusted[wild]) @ spectrum.left_at(wild) ** 2 * spectrum.ell / spectrum.dof
     values[: spectrum.rank] += max(0, 1 - (spectrum.p - (constant or 0)) / held.weights.sum()) * own
-    return values
+    return _within_edges(values, spectrum.ell / spectrum.dof, plan)
 
 # %% ../../nbs/adaptive/07_fit.ipynb #9bcdf9aa
 _HALVED = 10  # nu - 1 at which a column gets half its stretch; 30 does about as well
@@ -93,7 +107,7 @@ def _scaled_back(
 ) -> ScaledCovariance:
     """Steps 4 to 6. `whole` are the margins with no row discounted."""
     margins, scale, lift, optimism = scaling
-    values = _eigenvalues(found, len(constant := margins.constant))
+    values = _eigenvalues(found, plan, len(constant := margins.constant))
     values += lift + optimism * np.minimum(values, values[(len(values) - len(constant)) // 2])
     scale = scale.copy()
     scale[constant] = np.sqrt(margins.variance[constant] / values[-1])
@@ -130,7 +144,7 @@ def fit_adaptive(X: AnyTable, plan: RowPlan, standardize: object = True) -> Adap
     table = plan.table(X)
     if not standardize:
         found = _measured(table.spectrum, plan)
-        operator = SpectralCovariance(found.spectrum.lazy_basis, _eigenvalues(found))
+        operator = SpectralCovariance(found.spectrum.lazy_basis, _eigenvalues(found, plan))
         return AdaptiveFit(operator, *found)
     scaling, trusted = column_scaling(table, plan), np.ones(len(table.values))
     if (whole := scaling.margins).loudness > _LOUD and plan.wary:

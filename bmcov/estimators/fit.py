@@ -236,6 +236,7 @@ def _fit_by_sweeps(sample: Sample, settings: Settings) -> Fit:
         replace(completion, fit=settings.refit(settings.trial)), ready.given, own, fit_whole
     )
     means = np.mean([[mean_row(draw.table, ready.given)] for draw in draws], axis=0)
+    means = np.where(sample.table.summary.ranges == 0, own.mean, means)  # exact for a constant
     draws = [Draw(np.asarray(ready.mend(table)), fitted) for table, fitted in draws]
     table, last = draws[-1]
     report = _doubt_scarce(np.flatnonzero(own.scarce), sample)

@@ -22,6 +22,7 @@ from bmcov.inputs.validation import (
     check_new_data,
     forget_fit,
 )
+from ..rows.view import FEW
 from ..tables.arguments import Array
 from ..tables.report import Report, doubt, merged, named
 
@@ -29,6 +30,9 @@ from ..tables.report import Report, doubt, merged, named
 def _guesses(fit: Fit) -> Report:
     """A warning if constant columns got a variance for which the others give no ground."""
     constant = np.flatnonzero(fit.sample.table.summary.ranges == 0)
+    if fit.sample.gappy:  # a column with hardly any values has a warning of its own
+        seen = np.sum(~np.isnan(fit.sample.X[:, constant]), axis=0)
+        constant = constant[seen >= min(FEW, len(fit.sample.X) / 2)]
     if not len(constant) or getattr(fit.fitted, "agreement", 1) > 0.5:
         return {}
     return doubt(
