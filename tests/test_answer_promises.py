@@ -23,6 +23,22 @@ from bmcov import AdaptiveCovariance, AdaptiveEnvelope, AdaptiveImputer, DataWar
 both = pytest.mark.parametrize("estimator", [AdaptiveCovariance, bmcov.StructuredCovariance])
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_no_level_of_a_full_set_of_dummies_is_set_aside(seed):
+    rng = default_rng(seed)
+    X = np.c_[rng.normal(size=(100, 6)), np.eye(3)[rng.choice(3, 100, p=[0.6, 0.25, 0.15])]]
+    detector = AdaptiveEnvelope().fit(X)
+    assert detector.support_.all()
+    assert (detector.predict(X * (np.arange(9) < 6)) == -1).all()  # in no category
+
+
+def test_a_broken_relation_between_quiet_columns_raises_an_alarm(rng):
+    billed = (rng.random(300) < 0.2) * rng.gamma(5, 1, 300)
+    X = np.c_[rng.normal(size=(300, 6)), billed, billed * rng.normal(1, 0.03, 300)]
+    unpaid = np.c_[rng.normal(size=(50, 6)), np.tile([5, 0], (50, 1))]
+    assert (AdaptiveEnvelope().fit(X).predict(unpaid) == -1).all()
+
+
 def test_a_category_is_not_set_aside(rng):
     X = np.c_[rng.normal(size=(4600, 7)), rng.random(4600) < 0.1]
     detector = AdaptiveEnvelope(alpha=0.01).fit(X[:600])

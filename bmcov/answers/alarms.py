@@ -51,13 +51,12 @@ _NONE = np.empty(0, dtype=np.intp)
 
 
 class Judge(NamedTuple):
-    """A fit, with the columns that it saw constant, and the quiet ones with their deviations."""
+    """A fit, with the columns that it saw constant, and the quiet ones."""
 
     mean: Array
     operator: SpectralCovariance
     constant: Indices = _NONE
     quiet: Indices = _NONE
-    deviations: Array = np.empty(0)
 
     def moved(self, rows: Array) -> Mask:
         """Which of those columns have left their value by more than rounding, in each row."""
@@ -72,7 +71,9 @@ class Judge(NamedTuple):
     def scores(self, rows: Array) -> Array:
         """The logarithm of each row's squared distance for each observed entry."""
         errors, counts = self.errors(rows), np.sum(~np.isnan(rows), axis=1)
-        z = np.abs(errors[:, self.quiet]) / self.deviations
+        z = errors[:, self.quiet]
+        if len(self.quiet):
+            z = np.abs(entry_errors(Precision(self.operator), errors)[0][:, self.quiet])
         squares = np.minimum(z, WILD) ** 2 * (1 + 2 * np.log(np.maximum(z / WILD, 1)))
         errors[:, self.quiet], distances = np.nan, np.nansum(squares, axis=1)
         if len(self.quiet) or counts.min() < rows.shape[1]:
@@ -92,6 +93,7 @@ class _Columns(NamedTuple):
     middle: Array
     deviations: Array  # by the quartiles; infinite if those are equal
     quiet: Indices
+    flags: Mask  # columns with at most two values
 
 
 def _columns(fit: Fit) -> _Columns:
@@ -100,7 +102,8 @@ def _columns(fit: Fit) -> _Columns:
     low, middle, high = np.take_along_axis(ranked, np.outer([1, 2, 3], counts) // 4, axis=0)
     quiet = np.sum(ranked == middle, axis=0) >= 3 / 4 * counts
     deviations = np.where(~quiet & (low < high), (high - low) / (2 * ndtri(0.75)), np.inf)
-    return _Columns(middle, deviations, np.setdiff1d(np.flatnonzero(quiet), fit.constant))
+    flags = np.count_nonzero(np.diff(ranked, axis=0) > 0, axis=0) < 2
+    return _Columns(middle, deviations, np.setdiff1d(np.flatnonzero(quiet), fit.constant), flags)
 
 
 def _judge(fit: Fit, fitted: Normal, train: Indices, quiet: Indices) -> Judge:
@@ -110,8 +113,7 @@ def _judge(fit: Fit, fitted: Normal, train: Indices, quiet: Indices) -> Judge:
     low, high = np.fmin.reduce(some), np.fmax.reduce(some)
     seen = np.sum(~np.isnan(some), axis=0) >= min(FEWEST, len(train))
     at_mean = np.abs(fitted.mean[first] - low) <= SINGLE * np.abs(low)  # unless that is known
-    deviations = np.sqrt(fitted.operator.diagonal()[quiet]) if len(quiet) else np.empty(0)
-    return Judge(*fitted, first[(low == high) & seen & at_mean], quiet, deviations)
+    return Judge(*fitted, first[(low == high) & seen & at_mean], quiet)
 
 # %% ../../nbs/answers/03_alarms.ipynb #e760e53e
 _TAIL = 1.5  # m over the root of n: a quarter of 40 rows, and a twentieth of 1000
@@ -262,7 +264,8 @@ def gross_rows(fit: Fit, found: Envelope, columns: _Columns) -> NDArray[np.bool_
     scores[found.rows] = held
     suspects, others = _suspects(np.asarray(fit.table), columns)
     if len(suspects) > 1 and (fitted := fit.on(others := np.sort(others))) is not None:
-        unmasked = _judge(fit, fitted, others, columns.quiet).scores(rows[suspects])
+        judge = _judge(fit, fitted, others, columns.quiet)
+        unmasked = judge.scores(np.where(columns.flags, np.nan, rows[suspects]))
         unmasked -= max(np.quantile(unmasked, 0.25) - middle, 0)
         scores[suspects] = np.maximum(scores[suspects], unmasked)
     most = min(int(np.count_nonzero(scores > limit)), len(rows) // 2)
