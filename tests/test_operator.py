@@ -57,6 +57,29 @@ def test_labels_in_another_order_are_refused():
 
 
 @pytest.mark.parametrize(
+    "combine",
+    [
+        lambda a, b: a + b,
+        lambda a, b: a - b,
+        lambda a, b: a @ b,
+        lambda a, b: -a + 0.5 * b,
+        lambda a, b: (a + a) / 2 - 3 * (b @ b).T,
+    ],
+)
+def test_operators_with_labels_in_another_order_are_not_combined(combine):
+    sigma, same, other, bare = (
+        SpectralCovariance(np.eye(3)[:, [j]], [2, 1, 1], names)
+        for j, names in [(0, "abc"), (1, "abc"), (1, "cba"), (1, None)]
+    )
+    expected = combine(sigma.to_dense(), same.to_dense())
+    for fitting in (same, bare):
+        np.testing.assert_allclose(combine(sigma, fitting) @ np.eye(3), expected)
+        np.testing.assert_allclose(np.ones(3) @ combine(sigma, fitting), expected.sum(axis=0))
+    with pytest.raises(ValueError, match="'c' in the place of 'a'"):
+        combine(sigma, other)
+
+
+@pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: SpectralCovariance(np.ones((3, 2)), [2, 1, 1]), "orthonormal"),

@@ -119,8 +119,72 @@ def _dense_eigenvalues(operator: SpectralCovariance) -> Array:
         values[small] = 1 / inverses[small]
     return np.sort(np.maximum(values, 0))[::-1]
 
+# %% ../../nbs/operators/01_operator.ipynb #e95f41e3
+class _Labelled(LinearOperator):
+    """An operator that refuses to meet its variables in another order."""
+
+    feature_names: list[Hashable] | None
+
+    def _check_labels(self, labels: Any) -> None:
+        """Refuse labels that name the variables in another order, and text labels that name others."""
+        if self.feature_names is None or not isinstance(labels, Iterable):
+            return
+        named = not hasattr(labels, "step") and set(labels) == set(self.feature_names)  # no range
+        if not (named or all(isinstance(label, str) for label in labels)):
+            return
+        for given, expected in zip(labels, self.feature_names, strict=False):
+            if given != expected:
+                raise ValueError(
+                    f"Found {given!r} in the place of {expected!r}: reindex by feature_names."
+                )
+
+    def _with_labels(self, result: Any, other: Any = None) -> Any:
+        """What SciPy made of this and the `other` operand, labelled if it is an operator."""
+        theirs = other.feature_names if isinstance(other, _Labelled) else None
+        self._check_labels(theirs)
+        names = self.feature_names or theirs
+        square = isinstance(result, LinearOperator) and result.shape == self.shape
+        return _Combination(result, names) if names and square else result
+
+    def dot(self, x: Any) -> Any:
+        self._check_labels(getattr(x, "index", None))
+        if np.ndim(x) in (1, 2) and np.shape(x)[0] != self.shape[0]:
+            raise ValueError(
+                f"Expected {self.shape[0]} rows, one per variable, not shape {np.shape(x)}."
+            )
+        return self._with_labels(super().dot(x), x)
+
+    def __add__(self, x: Any) -> Any:
+        return self._with_labels(super().__add__(x), x)
+
+    def __neg__(self) -> Any:
+        return self._with_labels(super().__neg__())
+
+    def __rmul__(self, x: Any) -> Any:
+        return self._with_labels(super().__rmul__(x))
+
+    def __truediv__(self, x: Any) -> Any:
+        return self._with_labels(super().__truediv__(x))
+
+
+class _Combination(_Labelled):
+    """A sum, product or multiple of operators, with their labels."""
+
+    def __init__(self, whole: LinearOperator, names: list[Hashable]) -> None:
+        self._whole, self.feature_names = whole, names
+        super().__init__(whole.dtype, whole.shape)
+
+    def _matmat(self, b: Array) -> Array:
+        return np.asarray(self._whole.matmat(b))
+
+    def _adjoint(self) -> Any:
+        return self._with_labels(self._whole.H)
+
+    def _transpose(self) -> Any:
+        return self._with_labels(self._whole.T)
+
 # %% ../../nbs/operators/01_operator.ipynb #96a1872d
-class SpectralCovariance(LinearOperator):
+class SpectralCovariance(_Labelled):
     """A covariance matrix stored as low rank plus a multiple of the identity.
 
     It supports `@`, `**` and positive multiples such as `252 * operator`, and is a SciPy
@@ -251,11 +315,6 @@ class SpectralCovariance(LinearOperator):
         if _is_positive(x):
             A, c = self.inner, float(x)
             return self._with_spectrum(c * A.span_eigenvalues, c * A.null_eigenvalue)
-        self._check_labels(getattr(x, "index", None))
-        if np.ndim(x) in (1, 2) and np.shape(x)[0] != self.shape[0]:
-            raise ValueError(
-                f"Expected {self.shape[0]} rows, one per variable, not shape {np.shape(x)}."
-            )
         return super().dot(x)
 
     def __rmul__(self, x: Any) -> Any:
@@ -263,19 +322,6 @@ class SpectralCovariance(LinearOperator):
 
     def __truediv__(self, x: Any) -> Any:
         return self.dot(1 / float(x)) if _is_positive(x) else super().__truediv__(x)
-
-    def _check_labels(self, labels: Any) -> None:
-        """Refuse labels that name the variables in another order, and text labels that name others."""
-        if self.feature_names is None or not isinstance(labels, Iterable):
-            return
-        named = not hasattr(labels, "step") and set(labels) == set(self.feature_names)  # no range
-        if not (named or all(isinstance(label, str) for label in labels)):
-            return
-        for given, expected in zip(labels, self.feature_names, strict=False):
-            if given != expected:
-                raise ValueError(
-                    f"Found {given!r} in the place of {expected!r}: reindex by feature_names."
-                )
 
     def _checked_rows(self, rows: Any) -> Table:
         self._check_labels(_column_labels(rows))
