@@ -1,7 +1,8 @@
 """`mean_test` on tables and designs as users have them. Its rates are measured in results/12."""
 
 import tracemalloc
-from itertools import combinations
+import warnings
+from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
@@ -143,6 +144,70 @@ def test_a_declared_confounder_is_not_a_difference(kind, rng):
     known = {"text": text, "codes": batch, "number": age, "both": {"b": text, "age": age}}[kind]
     assert pvalue(shifted(X, size=2), covariates=known) <= 0.01
     assert pvalue(X, covariates=known) > 0.05
+
+
+def numbered_batches(rng, count, size):
+    """A table with batch effects, classes that go with the batches, and the covariates."""
+    n = count * size
+    batch = rng.permutation(n) // size
+    known = {"age": rng.normal(50, 9, n).round(), "sex": rng.choice(["f", "m"], n), "batch": batch}
+    y = rng.random(n) < np.where(batch % 2, 0.8, 0.2)
+    return table(rng, n) + rng.standard_normal((count, 120))[batch], y, pd.DataFrame(known)
+
+
+@pytest.mark.parametrize(("count", "size"), [(8, 6), (12, 3), (16, 4)])
+def test_numbered_batches_are_levels(count, size, rng):
+    warnings.filterwarnings("ignore", "With . arrangements")  # few small batches hold both classes
+    cases = [numbered_batches(rng, count, size) for _ in range(12)]
+    assert sum(pvalue(X, y, covariates=known) <= 0.05 for X, y, known in cases) <= 2
+    found = [pvalue(shifted(X, y, 3), y, covariates=known) for X, y, known in cases[:5]]
+    assert np.median(found) <= 0.05
+
+
+def test_the_order_of_the_covariates_does_not_matter(rng):
+    X, y, known = numbered_batches(rng, 12, 5)
+    known["site"] = rng.integers(2, size=60)
+    options = {"n_resamples": 99, "random_state": 0}
+    orders = list(permutations(known))[::5]
+    found = [mean_test(X, y, covariates=known[list(order)], **options) for order in orders]
+    assert np.allclose(found, found[0])
+
+
+@pytest.mark.parametrize("n", [40, 200])
+def test_age_in_whole_years_is_a_slope(n, rng):
+    age, y = rng.normal(50, 9, n).round(), np.arange(n) % 2
+    X = table(rng, n) + np.outer(age / 9, rng.standard_normal(120))
+    untied = age + 1e-9 * rng.random(n)
+    assert pvalue(X, y, covariates=age) == pvalue(X, y, covariates=untied)
+
+
+def test_numbered_batches_may_divide_the_replicates_of_a_specimen(rng):
+    specimen, batch = np.arange(80) // 2, rng.integers(5, size=80)
+    X, y = table(rng)[specimen] + rng.normal(0, 5, (5, 120))[batch], Y[specimen]
+    as_text = pvalue(X, y, groups=specimen, covariates=batch.astype(str))
+    assert pvalue(X, y, groups=specimen, covariates=batch) == as_text
+
+
+def test_levels_that_cannot_be_afforded_are_named(rng):
+    warnings.filterwarnings("ignore", "Some rows look like copies")
+    run = np.r_[0:30, 0:10]
+    known = {"sex": rng.choice(["f", "m"], 40), "run": run}
+    with pytest.warns(DataWarning, match="slope does not fit the effect of covariate 'run'.*text"):
+        pvalue(table(rng) + rng.normal(0, 3, (30, 120))[run], covariates=known)
+
+
+@pytest.mark.parametrize(
+    ("form", "p"), [("plain", 40), ("plain", 5000), ("flags", 90), ("gaps", 20)]
+)
+def test_the_order_of_the_columns_does_not_matter(form, p, rng):
+    X, y = FORMS[form](table(rng, 12, p)), np.arange(12) % 2
+    assert mean_test(X[:, rng.permutation(p)], y) == pytest.approx(mean_test(X, y))
+
+
+def test_units_hardly_matter_where_the_spreads_are_far_apart(rng):
+    X, y = table(rng, 12, 40), np.arange(12) % 2
+    found = [mean_test(X * 10 ** rng.uniform(-4, 4, 40), y).statistic for _ in range(6)]
+    assert np.ptp(found) < 0.02
 
 
 def test_a_tall_paired_table_needs_no_square_matrix(rng):

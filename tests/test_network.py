@@ -104,6 +104,30 @@ def test_covariates_make_no_edges(partial, size, rng):
     assert len(network(by_age, partial=partial, covariates=age)) <= 2
 
 
+@both_kinds
+@pytest.mark.parametrize("count", [4, 30])
+def test_numbered_batches_are_levels(partial, count, rng):
+    batch, age = rng.permutation(90) % count, rng.normal(50, 9, 90).round()
+    X = chain(rng, 90) + rng.standard_normal((count, 60))[batch]
+    edges = network(X, partial=partial, covariates=np.c_[age, batch])
+    as_text = network(X, partial=partial, covariates={"batch": batch.astype(str), "age": age})
+    assert len(pairs(edges) ^ pairs(as_text)) <= 0.02 * len(edges) and len(edges) > 20
+    assert pairs(network(X, partial=partial, covariates=np.c_[batch, age])) == pairs(edges)
+
+
+def test_levels_that_cannot_be_afforded_are_named(rng):
+    warnings.filterwarnings("ignore", "Some rows look like copies")
+    run = np.r_[0:60, 0:20]
+    with pytest.warns(DataWarning, match="slope does not fit the effect of covariate 'run'"):
+        network(chain(rng) + rng.normal(0, 3, (60, 60))[run], covariates=pd.Series(run, name="run"))
+
+
+def test_a_wide_table_may_have_its_rows_and_columns_in_any_order(rng):
+    X = pd.DataFrame(chain(rng, 40, 600) + rng.standard_normal((40, 2)) @ rng.random((2, 600)))
+    edges, moved = network(X), network(X.iloc[rng.permutation(40), rng.permutation(600)])
+    assert pairs(moved) == pairs(edges) and np.allclose(moved.qvalue, edges.qvalue)
+
+
 def test_replicates_count_once_and_are_warned_of_if_undeclared(rng):
     X, specimen = chain(rng, 60), np.arange(180) % 60
     assert network(X[specimen], groups=specimen).equals(network(X))

@@ -19,7 +19,19 @@ from scipy import special
 
 from ..estimators.adaptive import AdaptiveCovariance
 from ..estimators.base import fit_model
-from .design import NEGLIGIBLE, Design, averaged, crossed, declared, undeclared
+from bmcov.inference.design import (
+    KEPT,
+    NEGLIGIBLE,
+    Design,
+    averaged,
+    coarsest_first,
+    column_order,
+    crossed,
+    declared,
+    levelled,
+    slope_doubt,
+    undeclared,
+)
 from ..inputs.sample import Sample, make_sample
 from ..inputs.validation import aligned
 from ..rows.view import FEW, unit_length
@@ -37,8 +49,10 @@ class Kernel(NamedTuple):
 
 
 def _kernel(R: Array, design: Design) -> Kernel:
-    """The kernels of the residuals `R`, which do not depend on the order of their rows."""
-    by_content = np.argsort(R @ np.cos(np.arange(R.shape[1])))
+    """The kernels of the residuals `R`, in any order of the rows. No column may be zero."""
+    by_content = np.argsort(
+        R @ (np.cos(np.arange(R.shape[1])) / np.sqrt(np.einsum("ij,ij->j", R, R)))
+    )
     model = AdaptiveCovariance(rows="independent", assume_centered=True)
     with collected():  # a doubt about the estimate is none about the test
         operator = fit_model(model, Sample(design.contrasts(R, by_content)[0], None)).operator
@@ -120,18 +134,19 @@ def _pvalues(statistics: Array, tests: int) -> Array:
     return _share_below(np.minimum(_share_below(-whitened), _HANDICAP * lesser))
 
 # %% ../../nbs/inference/02_means.ipynb #82949f1e
-_KEPT = 0.75  # of the degrees of freedom: a covariate that would leave fewer does not split blocks
+_LEAST_DOF = 2  # one for the difference between the classes, and one to judge it by
 
 
-def _design(groups: Indices, covariates: Array) -> Design:
-    """The blocks for these rows, in which no group has a label twice."""
+def _design(X: Array, groups: Indices, known: Array, cells: Indices) -> tuple[Design, list[int]]:
+    """As `levelled`, with the finest blocks that are cheap. No group has a label twice."""
     blocks = renumbered(np.where(np.bincount(groups)[groups] > 1, groups, -1))
-    linear = Design(blocks, covariates, np.ones(len(blocks)))
-    for covariate in sorted(covariates.T, key=lambda values: len(np.unique(values))):
-        finer = crossed(blocks, covariate)
-        if len(finer) - finer.max() - 1 >= _KEPT * linear.dof:
+    design, unfit = levelled(X, blocks, known, cells, _LEAST_DOF)
+    blocks = design.blocks
+    for values in design.covariates.T[coarsest_first(design.covariates)]:
+        finer = crossed(blocks, values)
+        if len(np.unique(values)) == 2 and len(finer) - finer.max() - 1 >= KEPT * design.dof:
             blocks = finer
-    return replace(linear, blocks=blocks)
+    return replace(design, blocks=blocks), unfit
 
 # %% ../../nbs/inference/02_means.ipynb #b4fd7b0c
 _CELLS = 2**16  # labels handled at once, so that the work stays in the processor's cache
@@ -204,6 +219,7 @@ def _completed(sample: Sample) -> Array:
         return X
     if len(blank := np.flatnonzero(np.isnan(X).all(axis=1))):
         raise ValueError(f"Every value is missing in {named('row', blank)}. Drop such rows.")
+    X = X[:, column_order(X)]  # the fill makes random draws, a column at a time
     with collected():
         return np.asarray(
             AdaptiveCovariance(rows="independent", missing="estimate").fit(X).impute(X)
@@ -260,10 +276,10 @@ def _check_design(labels: Indices, names: pd.Index, design: Design) -> None:
             "The covariates determine y, as when each batch holds one class, so their effects "
             "cannot be told from a difference between the classes."
         )
-    if design.dof < 2:
+    if design.dof < _LEAST_DOF:
         raise ValueError(
             f"The groups and covariates leave {counted(design.dof, 'degree')} of freedom, and a "
-            "test needs at least 2. Drop some covariates."
+            f"test needs at least {_LEAST_DOF}. Drop some covariates."
         )
     if sizes.min() == 1:
         warn(doubt(f"{lone}. The test has almost no power to see such a class differ."))
@@ -311,7 +327,10 @@ def mean_test(
     Parameters
     ----------
     X : array or frame of shape (n, p)
-        Columns may be in any units. Gaps are filled without regard to the labels.
+        The order of the columns does not matter. The test is valid in any units, but its p-value
+        can move with them: where the columns' spreads are alike, the estimate pools them, which
+        gains power. Standardise the columns for an answer that is the same in all units. Gaps are
+        filled without regard to the labels.
     y : array or Series of shape (n,)
         The class of each row, as numbers or text.
     groups : array or Series of shape (n,), optional
@@ -319,8 +338,10 @@ def mean_test(
         and count as one. Where a group has several classes, as in a paired design, they are
         compared and permuted within it.
     covariates : array or frame of shape (n,) or (n, k), optional
-        What else may move the means. Labels are permuted within the levels of text, categories and
-        numbers with few values, which is exact. Other numbers are regressed out, which is nearly so.
+        What else may move the means. Text and categories get an effect for each level. So does a
+        number, such as that of a batch, if it has few values or a slope plainly does not fit; a
+        `DataWarning` says if the rows are too few for that. Labels are permuted within levels where
+        that is cheap, which is exact. The rest is regressed out, which is nearly so.
     n_resamples : int
         How many random arrangements of the labels to try. If there are no more than this, all are
         tried. Each takes time in proportion to n and to the number of classes, so lower it for
@@ -338,16 +359,18 @@ def mean_test(
     specimens, known = declared(sample)
     cells = crossed(specimens, labels)
     first = np.unique(cells, return_index=True)[1]
-    labels, design = labels[first], _design(specimens[first], averaged(known, cells))
-    _check_design(labels, names, design)
+    labels = labels[first]
     with one_task():
         table = _completed(sample)
         table = table if len(first) == len(table) else averaged(table, cells)
+        table = table.take(column_order(table), axis=1)
+        design, unfit = _design(table, specimens[first], known, cells)
+        _check_design(labels, names, design)
         statistics, pvalues = _permutation_test(table, labels, design, most, rng)
     if sign := undeclared(table, design, labels, first)[1]:
         sign += (
             " Unless the labels were dealt to single rows at random, the p-value may be far too "
             "small. Pass the specimen, the run or a long stretch of time as groups."
         )
-    warn(doubt(sign, _too_few(pvalues, most)))
+    warn(doubt(slope_doubt(unfit, covariates), sign, _too_few(pvalues, most)))
     return MeanTestResult(float(statistics[0]), float(pvalues[0]))

@@ -16,7 +16,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .design import NEGLIGIBLE, Design, averaged, declared, normal_scores, undeclared
+from bmcov.inference.design import (
+    NEGLIGIBLE,
+    Design,
+    averaged,
+    column_order,
+    declared,
+    for_scores,
+    levelled,
+    normal_scores,
+    slope_doubt,
+    undeclared,
+)
 from ..inputs.sample import make_sample
 from ..rows.view import FEW, PROBE, unit_length
 from ..spectra.spectrum import sample_spectrum
@@ -191,8 +202,7 @@ def _with_factors(units: Array, dof: float) -> Factored:
     most = min(_MOST_FACTORS, int(min(dof, spectrum.rank) / _ROWS_EACH))
     left = spectrum.left[:, :most]
     columns = Factored(units, left.T, units @ left / spectrum.ell[:most])
-    by_content = np.argsort(units @ np.cos(np.arange(units.shape[1])))  # in any order of columns
-    some = np.sort(by_content[:: math.ceil(p / PROBE)])
+    some = np.arange(0, p, math.ceil(p / PROBE))
 
     def cost(k: int) -> float:
         deviance = _neighbours(columns.leading(k), some, dof - k)[1]
@@ -246,8 +256,9 @@ def _partial_pairs(units: Array, dof: float) -> tuple[Pairs, Indices]:
     twins = np.column_stack([first[same], np.arange(p)])[copies]
     alike = _pvalues(r[copies], dof - 1, _skews(units)[twins].prod(axis=1))
     test = _given_all if dof >= _ROWS_EACH * len(distinct) else _given_neighbours
+    distinct = distinct[column_order(units[distinct].T)]
     ends, correlation, pvalue = test(units[distinct], dof)
-    ends = np.vstack([distinct[ends], twins])
+    ends = np.vstack([np.sort(distinct[ends]), twins])
     return Pairs(ends, np.r_[correlation, r[copies]], np.r_[pvalue, alike]), copies
 
 
@@ -356,7 +367,9 @@ def network(
     groups : array or Series of shape (n,), optional
         Labels for replicates, which are averaged.
     covariates : array or frame of shape (n,) or (n, k), optional
-        Classes, batches or numbers whose effects are removed first.
+        Classes, batches or numbers whose effects are removed first. A number, such as that of a
+        batch, gets an effect for each value if it has few or a slope plainly does not fit; a
+        `DataWarning` says if the rows are too few for that.
 
     Returns
     -------
@@ -374,16 +387,19 @@ def network(
     names = pd.RangeIndex(p) if sample.names is None else sample.names.to_flat_index()
     _require_complete(np.asarray(sample.X), names)
     specimens, known = declared(sample)
-    table, known = averaged(np.asarray(sample.X), specimens), averaged(known, specimens)
+    table = averaged(np.asarray(sample.X), specimens)
     places = np.unique(specimens, return_index=True)[1]
-    design = Design(0 * places, np.hstack([known, normal_scores(known)]), np.ones(len(places)))
-    _require_rows(design, n)
     with one_task():
-        units = unit_length(np.ascontiguousarray(design.residuals(normal_scores(table)).T))
+        scores = normal_scores(table)
+        by_content = scores[:, column_order(scores)]
+        given, unfit = levelled(by_content, 0 * places, known, specimens, FEW)
+        design = for_scores(given)
+        _require_rows(design, n)
+        units = unit_length(np.ascontiguousarray(design.residuals(scores).T))
         if len(varying := np.flatnonzero(units.any(axis=1))) < 2:
             raise ValueError("A network needs two columns that vary, apart from any covariates.")
         units, names = units[varying], names[varying]
-        plan, sign = undeclared(table, design, None, places)
+        plan, sign = undeclared(by_content, given, None, places)
         dof = design.dof / (plan.redundancy if plan else 1)
         if partial:
             pairs, copies = _partial_pairs(units, dof)
@@ -394,7 +410,6 @@ def network(
     shared = (
         f"More than one column is called {named('name', repeated, names)}, so edges are ambiguous."
     )
-    warn(
-        doubt(sign and _row_doubt(sign, len(table), design.dof / dof), shared * bool(len(repeated)))
-    )
+    sign = sign and _row_doubt(sign, len(table), design.dof / dof)
+    warn(doubt(slope_doubt(unfit, covariates), sign, shared * bool(len(repeated))))
     return _edges(pairs, names, fdr)
