@@ -152,7 +152,8 @@ def numbered_batches(rng, count, size):
     batch = rng.permutation(n) // size
     known = {"age": rng.normal(50, 9, n).round(), "sex": rng.choice(["f", "m"], n), "batch": batch}
     y = rng.random(n) < np.where(batch % 2, 0.8, 0.2)
-    return table(rng, n) + rng.standard_normal((count, 120))[batch], y, pd.DataFrame(known)
+    X = rng.standard_normal((n, 120)) + rng.standard_normal((count, 120))[batch]
+    return X, y, pd.DataFrame(known)
 
 
 @pytest.mark.parametrize(("count", "size"), [(8, 6), (12, 3), (16, 4)])
