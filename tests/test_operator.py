@@ -67,12 +67,12 @@ def test_labels_in_another_order_are_refused():
     ],
 )
 def test_operators_with_labels_in_another_order_are_not_combined(combine):
-    sigma, same, other, bare = (
+    sigma, same, other, bare, renamed = (
         SpectralCovariance(np.eye(3)[:, [j]], [2, 1, 1], names)
-        for j, names in [(0, "abc"), (1, "abc"), (1, "cba"), (1, None)]
+        for j, names in [(0, "abc"), (1, "abc"), (1, "cba"), (1, None), (1, "xyz")]
     )
     expected = combine(sigma.to_dense(), same.to_dense())
-    for fitting in (same, bare):
+    for fitting in (same, bare, renamed):
         np.testing.assert_allclose(combine(sigma, fitting) @ np.eye(3), expected)
         np.testing.assert_allclose(np.ones(3) @ combine(sigma, fitting), expected.sum(axis=0))
     with pytest.raises(ValueError, match="'c' in the place of 'a'"):

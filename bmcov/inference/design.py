@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special, stats
 
-from ..inputs.sample import Sample, _as_frame, check_covariates
+from ..inputs.sample import Sample, as_frame, check_covariates
 from ..rows.diagnosis import plan_rows
 from ..rows.plan import RowPlan
 from ..rows.series import column_memory
@@ -207,7 +207,7 @@ def slope_doubt(unfit: list[int], covariates: Any) -> str | None:
     """A warning for those of the encoded columns, by their names in the user's `covariates`."""
     if not unfit:
         return None
-    frame = _as_frame(covariates)
+    frame = as_frame(covariates)
     widths = [np.asarray(check_covariates(v, None, len(v))).shape[1] for _, v in frame.items()]
     places = np.searchsorted(np.cumsum(widths), sorted(unfit), side="right")
     return (

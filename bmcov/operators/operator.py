@@ -141,7 +141,8 @@ class _Labelled(LinearOperator):
     def _with_labels(self, result: Any, other: Any = None) -> Any:
         """What SciPy made of this and the `other` operand, labelled if it is an operator."""
         theirs = other.feature_names if isinstance(other, _Labelled) else None
-        self._check_labels(theirs)
+        if set(theirs or ()) == set(self.feature_names or ()):  # other names go by position
+            self._check_labels(theirs)
         names = self.feature_names or theirs
         square = isinstance(result, LinearOperator) and result.shape == self.shape
         return _Combination(result, names) if names and square else result
