@@ -311,7 +311,8 @@ def plot_alarms(detector: Any, X: ArrayLike, ax: Axes | None = None) -> Axes:
     detector : fitted AdaptiveMonitor or AdaptiveEnvelope
         It is left as it is.
     X : array or frame of shape (n, p)
-        The rows to judge. For a monitor they continue its series. Dates go on the horizontal axis.
+        The rows to judge. For a monitor they continue its series. Dates go on the horizontal axis,
+        in their own time zone.
     ax : matplotlib Axes, optional
         Where to draw. By default, in a new figure.
 
@@ -347,7 +348,8 @@ def plot_alarms(detector: Any, X: ArrayLike, ax: Axes | None = None) -> Axes:
     if (rest := rang & ~np.isin(blamed, leading)).any():
         ax.plot(times[rest], heights[rest], "x", color="0.4", label=f"others ({rest.sum()})")
     if dated:
-        concise = ConciseDateFormatter(ax.xaxis.get_major_locator())  # type: ignore[no-untyped-call]
+        zone = getattr(index[0], "tzinfo", None)
+        concise = ConciseDateFormatter(ax.xaxis.get_major_locator(), zone)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_formatter(concise)
     if rang.any():
         ax.legend(title="blamed", loc="upper left", bbox_to_anchor=(1, 1))

@@ -21,7 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..answers.alarms import log_alpha
 from ..answers.held_out import FEWEST, WithEstimator, unfitted
 from ..estimators.base import CovarianceEstimator, fit_model, sample_for
-from ..estimators.summary import Summary
+from ..estimators.summary import Summary, table_doubts
 from ..inputs.labels import labelled_like
 from bmcov.inputs.validation import (
     as_table,
@@ -31,9 +31,10 @@ from bmcov.inputs.validation import (
     record_columns,
 )
 from .forecast import Estimator, StepModel
-from .stream import Stream, Verdict
+from .stream import Stream, Verdict, is_rare, with_rarity
 from ..operators.operator import SpectralCovariance, rooted
 from ..operators.pickles import PickleMixin
+from ..rows.series import readings_before, wild_limit
 from ..tables.arguments import Array, Indices, whole_number
 from ..tables.limits import one_task
 from ..tables.report import Report, collected, counted, doubt, named, warn
@@ -72,13 +73,33 @@ def _last_date(X: Any, before: Any) -> Any:
 def _fit_copy(
     estimator: CovarianceEstimator, columns: Any, steps: Array
 ) -> tuple[SpectralCovariance, list[str]]:
-    """The estimate from these steps, and the doubts that would have been warnings."""
+    """The estimate from these steps, and its doubts, less those of rows that no user has seen."""
     model = unfitted(estimator)
     with collected() as doubts:
-        return fit_model(model, replace(sample_for(model, steps), names=columns)).operator, doubts
+        fit = fit_model(model, sample := replace(sample_for(model, steps), names=columns))
+    of_rows = table_doubts(sample, fit.report)["Warning"].splitlines() if doubts else []
+    return fit.operator, [each for each in doubts if each not in of_rows]
 
 
-def _describe(stream: Stream, model: StepModel, columns: Any) -> Report:
+def _reset_totals(rows: Array) -> Indices:
+    """The columns that often rise, and fall only by wild jumps that no rise could undo."""
+    changes = rows[1:] - readings_before(rows)[0]
+    least_fall = np.min(-changes, axis=0, where=changes < 0, initial=np.inf)
+    far = least_fall > np.fmax(wild_limit(changes), np.fmax.reduce(changes))
+    return np.flatnonzero(far & np.isfinite(least_fall) & (np.sum(changes > 0, axis=0) >= FEWEST))
+
+
+def _describe_constant(model: StepModel, constant: Indices, columns: Any, alpha: float) -> str:
+    pvalue = with_rarity(1.0, np.arange(len(model.mean)) == constant[0], model)
+    if pvalue < alpha:
+        return f"Any change is an alarm in {named('column', constant, columns)}."
+    return (
+        f"A change in {named('column', constant, columns)} gets a p-value of {pvalue:.2g}, which is "
+        "no alarm, because other columns moved just once in the window. Its contribution is infinite."
+    )
+
+
+def _describe(stream: Stream, model: StepModel, columns: Any, alpha: float) -> Report:
     aside = np.count_nonzero(np.isfinite(stream.most))
     slow, unseen = np.flatnonzero(model.memory), np.flatnonzero(model.unseen)
     constant = np.flatnonzero(np.isnan(model.variances) & ~model.unseen)
@@ -88,6 +109,8 @@ def _describe(stream: Stream, model: StepModel, columns: Any) -> Report:
         "Memory": "No column depends on its last value by more than chance.",
         "Level": f"Recent steps have {stream.level:.2g} times the window's usual variance.",
     }
+    if not is_rare([*np.isfinite(stream.most), False]):
+        report["Window"] += " Such rows recur, so more will be learned as ordinary, unless huge."
     if len(slow):
         slow = slow[np.argsort(-np.abs(model.memory[slow]), kind="stable")]
         report["Memory"] = (
@@ -95,8 +118,23 @@ def _describe(stream: Stream, model: StepModel, columns: Any) -> Report:
             f"to {model.memory[slow].max():.2f}: {named('column', slow, columns)}."
         )
     if len(constant):
-        report["Constant"] = f"Any change is an alarm in {named('column', constant, columns)}."
+        report["Constant"] = _describe_constant(model, constant, columns, alpha)
+    if len(quiet := np.flatnonzero(model.moves.counts)):
+        report["Quiet"] = (
+            f"A move of the usual size counts only by how rare it is in {named('column', quiet, columns)}."
+        )
+    if len(doubted := np.flatnonzero(stream.start.doubts.ages)):
+        report["Doubted"] = (
+            f"The forecast ignores the readings since a jump in {named('column', doubted, columns)}."
+        )
     doubts = [f"In the fit to the window's steps: {each}" for each in model.doubts]
+    if len(totals := _reset_totals(np.array(stream.rows))):
+        doubts.insert(
+            0,
+            f"There seems to be a total that is reset in {named('column', totals, columns)}. Each "
+            "reset is taken for a lasting fault. Pass its increments, with NaN at a reset: "
+            "total.diff().where(lambda change: change >= 0).",
+        )
     if len(unseen):
         doubts.insert(
             0,
@@ -111,8 +149,10 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
 
     It forecasts each row from those before it, and ranks the error among its earlier errors, so
     the stated rate of alarms holds for slow sensors, drifting instruments and markets. A gross row
-    is not learned. A change that lasts is taken for normal after ten rows. The estimator is fitted
-    again every ten rows, and no p x p matrix is built unless `covariance_` is read.
+    is not learned while such rows are rare, but a fault that recurs comes to pass for normal, and
+    one that lasts does so after ten rows at most. Give a total that is reset as its increments.
+    The estimator is fitted again every ten rows, and no p x p matrix is built unless `covariance_`
+    is read.
 
     Parameters
     ----------
@@ -131,7 +171,8 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
         The first 15 of a series, and any row with nothing observed, get 1.
     location_, covariance_ : arrays of shape (p,) and (p, p)
         The forecast of the next row: its mean, and the covariance of its error if the last row was
-        whole. They are NaN for a column that has hardly been observed in the window.
+        whole. They are NaN for a column that has hardly been observed in the window. For up to ten
+        rows after a column jumps, its forecast goes on from before the jump: `summary()` names it.
     operator_ : SpectralCovariance
         That covariance in O(p x rank) memory. In place of NaN, such a column has the largest
         variance of any and no correlation.
@@ -233,8 +274,9 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
     def pvalues(self, X: ArrayLike) -> Array:
         """For each row, the chance that an ordinary one would be as far from its forecast.
 
-        `X` continues the series, and nothing is learned, so a lasting fault keeps ringing. So does
-        a harmless change: the stated rate holds only while the process stays as it was.
+        `X` continues the series, and nothing is learned. A lasting bias rings until a healthy sensor
+        could have wandered as far, which a slow one soon can. A harmless change rings too: the
+        stated rate holds only while the process stays as it was.
         """
         return np.array([each.pvalue for each in self._watch(X)[1]])
 
@@ -274,7 +316,7 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
 
     def _findings(self) -> Report:
         model = self._model()
-        return _describe(self._stream, model, self._columns)
+        return _describe(self._stream, model, self._columns, self.alpha)
 
     def _model(self) -> StepModel:
         check_is_fitted(self)
