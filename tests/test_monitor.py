@@ -54,6 +54,10 @@ def quick(**parameters):
     return AdaptiveMonitor(QISCovariance(), **parameters)
 
 
+def said(monitor):
+    return " ".join(monitor.summary().split())
+
+
 @cache
 def _started():
     return AdaptiveMonitor().fit(sensors(400)[:N])
@@ -240,6 +244,83 @@ def test_a_counter_may_grow_far_beyond_the_window():
     assert not quick().fit(X[:20]).contributions(X[20:])[:, 3].any()
 
 
+@ignore_doubts
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_rounding_of_a_float32_counter_is_not_noise(gaps):
+    X = np.c_[sensors(300, 5), 1021 + np.arange(300) / 60].astype(np.float32)
+    X[100:140, 5] = np.nan if gaps else X[100:140, 5]
+    monitor = AdaptiveMonitor().fit(X[:N])
+    assert not np.nansum(np.abs(monitor.contributions(X[N:])[:, 5]))
+    assert_array_equal(monitor.pvalues(X[N:]), monitor.pvalues(X[N:].astype(float)))
+    X[N + 5 :, 5] -= 1 / 600
+    assert monitor.contributions(X[N:])[5, 5] == -np.inf
+
+
+@ignore_doubts
+@pytest.mark.parametrize("spacing", [2, 5, "uneven"])
+def test_a_sensor_that_is_logged_less_often_keeps_its_memory(spacing):
+    rng, t = np.random.default_rng(0), np.arange(300)
+    total = np.cumsum(10 + rng.standard_normal(300))
+    logged = rng.random(300) < 0.3 if spacing == "uneven" else t % spacing == 0
+    X = np.c_[sensors(300, 4, 0), np.where(logged, total, np.nan)]
+    monitor = AdaptiveMonitor().fit(X[:150])
+    assert abs(monitor.location_[4] - total[150]) < 8
+    assert 0.5 < monitor.covariance_[4, 4] < 2
+    assert 0.6 < np.nanstd(monitor.contributions(X[150:])[:, 4]) < 1.5
+    X[row := t[logged][-1], 4] += 25
+    assert monitor.pvalues(X[150:])[row - 150] < 0.01
+
+
+@ignore_doubts
+def test_valves_hide_no_spike_and_ring_only_for_the_unusual():
+    valves = np.cumsum(np.random.default_rng(0).random((400, 4)) < 0.03, axis=0) % 2
+    X = np.c_[sensors(400, 8), valves]
+    monitor = quick(alpha=0.01).fit(X[:200])
+    assert "rare it is in columns 8, 9, 10, 11" in said(monitor)
+    assert np.mean(monitor.predict(X[200:]) == -1) < 0.03
+    for column, size in (5, 8), (9, 20):
+        row = X[200:201] + size * (np.arange(12) == column)
+        assert monitor.predict(row) == -1 and np.abs(monitor.contributions(row)).argmax() == column
+
+
+@ignore_doubts
+def test_a_table_may_hold_nothing_but_flags():
+    X = np.cumsum(np.random.default_rng(0).random((400, 6)) < 0.04, axis=0) % 2
+    monitor = quick().fit(X[:150])
+    assert np.mean(monitor.pvalues(X[150:]) < 0.05) < 0.08
+    assert np.mean(monitor.partial_fit(X[150:]).pvalues_ < 0.05) < 0.08
+
+
+@ignore_doubts
+def test_the_summary_says_whether_a_trip_flag_would_ring():
+    t = np.arange(151)
+    X = np.c_[sensors(151, 6), t == 40, t == 150]
+    monitor = AdaptiveMonitor(alpha=0.01).fit(X[:150])
+    (pvalue,), summary = monitor.pvalues(X[150:]), said(monitor)
+    assert 1 / 150 <= pvalue < 2.1 / 150
+    assert f"column 7 gets a p-value of {pvalue:.2g}, which is no alarm" in summary
+    assert "Row" not in summary  # the estimator's rows are steps
+    assert "Any change is an alarm" in monitor.set_params(alpha=0.05).summary()
+
+
+def test_a_total_that_is_reset_is_named_with_a_remedy_that_works():
+    X = dated(sensors(250, 5))
+    X["total"] = (10 + X.pop("s4")).groupby(np.arange(250) // 48).cumsum()
+    with pytest.warns(DataWarning, match="total that is reset in column 'total'"):
+        monitor = AdaptiveMonitor().fit(X[:100])
+    assert "since a jump in column 'total'" in said(monitor)
+    X["total"] = X.total.diff().where(lambda change: change >= 0)
+    monitor = AdaptiveMonitor(alpha=0.01).fit(X[:100])
+    assert np.mean(monitor.predict(X[100:]) == -1) < 0.03 and "reset" not in monitor.summary()
+
+
+def test_the_summary_says_when_gross_rows_will_be_learned():
+    monitor, X = started()
+    X[[5, 15, 25], 5] += 25
+    assert "recur" not in monitor.partial_fit(X[:20]).summary()
+    assert "recur" in monitor.partial_fit(X[20:30]).summary()
+
+
 def test_units_hardly_matter():
     monitor, X = started()
     units, origins = np.logspace(-8, 8, 12), np.logspace(-5, 11, 12)
@@ -420,3 +501,14 @@ def test_the_plot_marks_each_alarm_with_its_sensor(kind, axis, sensor):
     assert ax.get_xlabel() == axis
     with pytest.raises(TypeError, match="AdaptiveMonitor or AdaptiveEnvelope"):
         plot_alarms(QISCovariance(), X)
+
+
+@ignore_doubts
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Asia/Kathmandu"])
+def test_the_plot_keeps_the_time_zone(zone):
+    X = pd.DataFrame(
+        sensors(40), pd.date_range("2024-06-01 04:00", periods=40, freq="12min", tz=zone)
+    )
+    ax = plot_alarms(quick().fit(X[:20]), X[20:])
+    ax.figure.draw_without_rendering()
+    assert {"09:00", "11:00"} <= {label.get_text() for label in ax.get_xticklabels()}

@@ -89,13 +89,14 @@ class Rounding(NamedTuple):
     reading: Array
 
 
-def _rounding(rows: Array) -> Rounding:
+def _rounding(rows: Array, memory: Array) -> Rounding:
+    share, largest = np.full(len(memory), _ROUNDING), np.fmax.reduce(np.abs(rows), initial=0)
+    some = rows[:, counters := np.flatnonzero(memory == 1)]
     with np.errstate(over="ignore"):
-        single = ~(np.abs(rows - rows.astype(np.float32)) > 0).any(axis=0)
-    largest, some = np.fmax.reduce(np.abs(rows), initial=0), rows[:, single]
-    largest[single] = np.minimum(largest[single], wild_limit(some))  # or -9999 would blur the rest
-    single[single] = (np.abs(some - np.rint(some)) > 0).any(axis=0)
-    return Rounding(np.where(single, _SINGLE_ROUNDING, _ROUNDING), largest)
+        double = (np.abs(some - some.astype(np.float32)) > 0).any(axis=0)
+    share[counters[~double & (some % 1 > 0).any(axis=0)]] = _SINGLE_ROUNDING
+    largest[counters] = np.minimum(largest[counters], wild_limit(some))  # -9999 would blur the rest
+    return Rounding(share, largest)
 
 # %% ../../nbs/monitor/01_forecast.ipynb #5f267558
 _QUIET = 3 / 4  # of the rows, as for the envelope: such a column's quartiles show no spread
@@ -142,7 +143,7 @@ class StepModel(NamedTuple):
     rounding: Rounding
     unseen: Mask
     moves: Moves
-    observed: float  # entries in a typical step, of the columns that vary
+    observed: float  # entries in a typical step, of the columns that are neither constant nor quiet
     doubts: list[str]  # the estimator's
 
     def moved(self, row: Array, errors: Array, lags: Array) -> Mask:
@@ -174,7 +175,7 @@ def fit_steps(rows: Array, most: Array, estimator: Estimator) -> tuple[StepModel
     steps[:, unseen], memory[unseen] = 0, 0
 
     middle = (np.nanmedian if np.isnan(steps[used]).any() else np.median)(steps[used], axis=0)
-    rounding = _rounding(ordinary)
+    rounding = _rounding(ordinary, memory)
     least = rounding.share * rounding.reading
     if not (varies := (np.abs(steps[used] - middle) > least).any(axis=0)).any():
         return None
@@ -188,6 +189,8 @@ def fit_steps(rows: Array, most: Array, estimator: Estimator) -> tuple[StepModel
     levels, variances = _levels(steps, most[1:], limit)
     mean, levelled = _levelled(steps[used], levels[:-1][used], limit, not estimator.assume_centered)
     operator, doubts = estimator.fit(levelled)
+    moves = _moves(steps[used], changes[used], limit)
+    lively = varies & np.isnan(moves.sizes)
     model = StepModel(
         memory=memory,
         mean=middle + mean / stretch,
@@ -196,8 +199,8 @@ def fit_steps(rows: Array, most: Array, estimator: Estimator) -> tuple[StepModel
         variances=variances,
         rounding=rounding,
         unseen=unseen,
-        moves=_moves(steps[used], changes[used], limit),
-        observed=float(np.median(np.sum(~np.isnan(levelled[:, varies]), axis=1))),
+        moves=moves,
+        observed=float(np.median(np.sum(~np.isnan(levelled[:, lively]), axis=1))),
         doubts=doubts,
     )
     return model, float(levels[-1])

@@ -289,7 +289,8 @@ class AdaptiveMonitor(PickleMixin, OutlierMixin, WithEstimator):
         Returns
         -------
         array or frame of shape (m, p)
-            With the labels of `X`. A gap is NaN, and a constant column that moves is infinite.
+            With the labels of `X`. A gap is NaN, and a constant column that moves is infinite. One
+            that seldom moves, such as a valve, gets zero at rest, and its own error if it moves.
         """
         table, verdicts = self._watch(X)
         return labelled_like(table, np.array([each.contributions for each in verdicts]))

@@ -99,7 +99,7 @@ class Verdict(NamedTuple):
 
     pvalue: float
     contributions: Array
-    errors: Array  # NaN for a gap, and zero for a column that is constant or unseen
+    errors: Array  # NaN for a gap, and zero for a column that takes no part in the score
     out: Array  # the deviations by which a reading is doubted
     score: float | None  # if any column that varies was observed
     gross: bool
@@ -157,18 +157,19 @@ def with_rarity(pvalue: float, moved: Mask, model: StepModel) -> float:
 def _judge(model: StepModel, start: Start, scale: float, record: Array, row: Array) -> Verdict:
     """Compare a row with its forecast, and its score with the sorted record."""
     errors, varies = row - model.forecast(start.values), ~np.isnan(model.variances)
-    moved = model.moved(row, errors, start.lags)
+    moved, seen = model.moved(row, errors, start.lags), varies & ~np.isnan(row)
+    scored = seen & (moved | np.isnan(model.moves.sizes))
     alone = np.where(moved, np.copysign(np.inf, errors), 0 * errors)
-    errors = np.where(varies, errors, 0)
+    errors = np.where(varies, errors * scored, 0)
     noise = np.where(varies, model.memory**2 * start.variances, 0)
     if (quiet := moved & varies).any():
         alone[quiet] = errors[quiet] / np.sqrt(scale * (model.variances + noise)[quiet])
-        noise[quiet] += model.moves.sizes[quiet] ** 2
+        noise[quiet] += model.moves.sizes[quiet] ** 2 / scale
     (z,), (distance,) = entry_errors(model.precision, errors[None], noise)
     z = z / np.sqrt(scale)
 
-    pvalue, out, score, gross = 1.0, np.abs(z), None, False
-    if entries := int(np.count_nonzero(varies & ~np.isnan(row))):
+    pvalue, out, score, gross = 1.0, np.abs(z), 0.0 if seen.any() else None, False
+    if entries := int(np.count_nonzero(scored)):
         score = np.log(max(distance / entries, _TINY) / scale)
         score = _evened(score, record, entries, model.observed)
         pvalue = _pvalue(score, record)
@@ -176,7 +177,7 @@ def _judge(model: StepModel, start: Start, scale: float, record: Array, row: Arr
             out = np.fmax(out, np.abs(errors) / np.sqrt(scale * (model.variances + noise)))
     if len(record) >= FEWEST:
         pvalue = with_rarity(pvalue, moved, model)
-    return Verdict(pvalue, np.where(varies & ~moved, z, alone), errors, out, score, gross)
+    return Verdict(pvalue, np.where(scored & ~moved, z, alone), errors, out, score, gross)
 
 # %% ../../nbs/monitor/02_stream.ipynb #e503a6cf
 _REFIT = 10  # rows between fits, and before the first
@@ -216,10 +217,10 @@ class Stream:
         """Bring the record, the scale and the level up to date, and return the row's `most`."""
         if verdict.score is None:
             return np.inf
-        ratio, varies = float(np.exp(verdict.score)), ~np.isnan(model.variances)
+        ratio, scored = float(np.exp(verdict.score)), verdict.errors != 0
         taught, most = min(ratio, _most_taught(record)), np.inf
         if verdict.gross:
-            typical = np.nanmedian(verdict.contributions[varies] ** 2) / MEDIAN_SQUARE
+            typical = np.nanmedian(verdict.contributions[scored] ** 2) / MEDIAN_SQUARE
             taught = min(taught, float(typical))
         outlandish = ratio * min(self.scale, 1) > _OUTLANDISH  # also outside a calm spell
         if verdict.gross and (outlandish or is_rare([m < np.inf for m in self.most])):
