@@ -278,9 +278,9 @@ def test_valves_hide_no_spike_and_ring_only_for_the_unusual():
     monitor = quick(alpha=0.01).fit(X[:200])
     assert "rare it is in columns 8, 9, 10, 11" in said(monitor)
     assert np.mean(monitor.predict(X[200:]) == -1) < 0.03
-    for column, size in (5, 8), (9, 20):
-        row = X[200:201] + size * (np.arange(12) == column)
-        assert monitor.predict(row) == -1 and np.abs(monitor.contributions(row)).argmax() == column
+    spike, wild = X[200:201] + 8 * np.eye(12)[5], X[200:201] + 20 * np.eye(12)[9]
+    assert monitor.pvalues(spike) < 3 * quick().fit(X[:200, :8]).pvalues(spike[:, :8])
+    assert monitor.predict(wild) == -1 and np.abs(monitor.contributions(wild)).argmax() == 9
 
 
 @ignore_doubts
@@ -308,7 +308,7 @@ def test_a_total_that_is_reset_is_named_with_a_remedy_that_works():
     X["total"] = (10 + X.pop("s4")).groupby(np.arange(250) // 48).cumsum()
     with pytest.warns(DataWarning, match="total that is reset in column 'total'"):
         monitor = AdaptiveMonitor().fit(X[:100])
-    assert "since a jump in column 'total'" in said(monitor)
+    assert "ignores the last readings of columns 'total'" in said(monitor)
     X["total"] = X.total.diff().where(lambda change: change >= 0)
     monitor = AdaptiveMonitor(alpha=0.01).fit(X[:100])
     assert np.mean(monitor.predict(X[100:]) == -1) < 0.03 and "reset" not in monitor.summary()

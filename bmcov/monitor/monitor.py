@@ -124,8 +124,9 @@ def _describe(stream: Stream, model: StepModel, columns: Any, alpha: float) -> R
             f"A move of the usual size counts only by how rare it is in {named('column', quiet, columns)}."
         )
     if len(doubted := np.flatnonzero(stream.start.doubts.ages)):
+        doubted = doubted[np.argsort(-stream.start.doubts.deviations[doubted], kind="stable")]
         report["Doubted"] = (
-            f"The forecast ignores the readings since a jump in {named('column', doubted, columns)}."
+            f"After a jump, the forecast ignores the last readings of {named('column', doubted, columns)}."
         )
     doubts = [f"In the fit to the window's steps: {each}" for each in model.doubts]
     if len(totals := _reset_totals(np.array(stream.rows))):
