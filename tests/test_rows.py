@@ -22,6 +22,7 @@ from bmcov import (
     StructuredCovariance,
 )
 from bmcov.rows.diagnosis import plan_rows
+from bmcov.spectra.table import DataTable
 
 pytestmark = pytest.mark.filterwarnings("error::bmcov.DataWarning")
 
@@ -451,3 +452,19 @@ def test_many_replicates_of_each_specimen_draw_a_warning(rng):
     with pytest.warns(DataWarning, match="15 tight clusters"):
         AdaptiveCovariance().fit(X[order])
     assert "Warning" not in AdaptiveCovariance().fit(X, groups=specimen).summary()
+
+
+@pytest.mark.parametrize("estimator", [AdaptiveCovariance, StructuredCovariance])
+def test_a_tall_table_sorted_by_its_dummies_keeps_its_correlations_and_variances(rng, estimator):
+    region = np.sort(rng.integers(9, size=2000))
+    X = np.c_[rng.normal(size=(2000, 6)) + rng.normal(size=(2000, 1)), np.eye(9)[region][:, 1:]]
+    model = estimator(rows="series").fit(X)  # as real tables of this kind are often taken to be
+    assert np.abs(model.correlation_ - np.corrcoef(X.T))[:6, :6].max() < 0.05  # of 0.5
+    assert np.abs(np.log(model.covariance_.diagonal() / X.var(axis=0))).max() < 0.1
+
+
+def test_mending_an_identity_in_single_precision_leaves_other_columns_their_ties(rng):
+    parts = rng.normal(size=(300, 3))
+    X = np.c_[parts, parts.sum(axis=1), np.arange(300) < 30].astype(np.float32).astype(float)
+    mended = DataTable(X, np.zeros(300, dtype=np.intp)).without_rounding().values
+    assert np.linalg.matrix_rank(mended) == 4 and len(np.unique(mended[:, 4])) == 2

@@ -331,7 +331,8 @@ def _doubt_series(fit: Fit) -> Report:
         )
     return doubt(
         f"{sign}, so later rows may raise far more alarms than alpha says. For rows in time order, use "
-        "AdaptiveMonitor. If they are only sorted, pass an estimator with rows='independent'."
+        "AdaptiveMonitor. If they are only sorted, outliers may be missed: shuffle them, or pass an "
+        "estimator with rows='independent'."
     )
 
 # %% ../../nbs/answers/03_alarms.ipynb #e6c55c96

@@ -341,7 +341,8 @@ def mean_test(
         What else may move the means. Text and categories get an effect for each level. So does a
         number, such as that of a batch, if it has few values or a slope plainly does not fit; a
         `DataWarning` says if the rows are too few for that. Labels are permuted within levels where
-        that is cheap, which is exact. The rest is regressed out, which is nearly so.
+        that is cheap, which is exact. The rest is regressed out, which is nearly so
+        if its effect is linear. A curve is not noticed: pass logarithms of a skewed one, or bins.
     n_resamples : int
         How many random arrangements of the labels to try. If there are no more than this, all are
         tried. Each takes time in proportion to n and to the number of classes, so lower it for

@@ -23,7 +23,15 @@ from bmcov.rows.lost import (
     thinness,
 )
 from .plan import GAP_SHARE, RowPlan
-from .series import ENOUGH_ROWS, autocorrelation, dependence, drift, period, stop_band
+from bmcov.rows.series import (
+    ENOUGH_ROWS,
+    autocorrelation,
+    dependence,
+    drift,
+    freshness,
+    period,
+    stop_band,
+)
 from .view import FALSE_ALARM, FEW, probe_columns, standard_view, unit_length
 from ..spectra.spectrum import SampleSpectrum
 from ..spectra.table import AnyTable, DataTable, data_table
@@ -166,7 +174,8 @@ def make_plan(
     gap = min(len(rho), int(GAP_SHARE * view.n))
     redundancy = max(redundancy, 1 + 2 * float(rho @ rho))
     patterns = None if found.sharp is None else scarce_patterns(found.sharp, order)
-    return replace(plan, gap=gap, redundancy=redundancy, patterns=patterns)
+    fresh = freshness(unit_length(view.basis @ view.scores[order].T).T)
+    return replace(plan, gap=gap, redundancy=redundancy, patterns=patterns, freshness=fresh)
 
 
 def plan_rows(

@@ -68,6 +68,7 @@ class RowPlan:
     redundancy: float  # how many rows it takes to be worth an independent one
     patterns: Array | None = None  # (n, q) what preprocessing has left of a series, if scarce
     wary: bool = True  # whether wild rows may be discounted
+    freshness: float = 0.0  # of a series: how much of a row is new
 
     @property
     def dof(self) -> int:

@@ -204,7 +204,10 @@ class DataTable:
         rows, spectrum = centre(np.asarray(self.values), self.classes)[0], self.spectrum
         if spectrum.rank >= min(spectrum.dof, int(rows.any(axis=0).sum())):
             return self
-        return DataTable(spectrum.left @ (spectrum.left.T @ rows), self.classes)
+        exact = spectrum.left @ (spectrum.left.T @ rows)
+        # Any other column keeps its ties, or a flag would seem to move where it is constant.
+        moved = np.linalg.norm(exact - rows, axis=0) > NEGLIGIBLE * np.linalg.norm(rows, axis=0)
+        return DataTable(np.where(moved, exact, rows), self.classes)
 
 
 AnyTable: TypeAlias = Table | DataTable

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..adaptive.caution import Margins, column_margins, column_scaling
-from ..adaptive.fit import fit_adaptive, variance_factors
+from ..adaptive.fit import fit_adaptive, leeway, variance_factors
 from ..adaptive.profile import decreasing
 from ..gaps.draws import average
 from ..operators.operator import SpectralCovariance
@@ -82,6 +82,8 @@ def fit_setting(
     regressions, order = found
     back = np.argsort(order)
     floor = regressions.data.floor[back]
+    if plan.kind == "series":
+        inflation **= leeway(plan, len(order))
     if setting.pairs_only:
         links = regressions.links(0)[0][back][:, back]
         scaling = column_scaling((links @ X.T).T, plan)
@@ -227,7 +229,9 @@ def try_setting(
         if len(rows) * p >= _ENOUGH_CELLS and len(rows) >= _ENOUGH_ROWS * plan.redundancy:
             break
     lengths = np.concatenate(squares)
-    w = plan.weights[rows] * np.maximum(trust(lengths[:, 0]), trust(lengths[:, 1]))
+    stretches = np.repeat(range(len(squares)), [len(each) for each in squares])
+    together = stretches if plan.kind == "series" else None
+    w = plan.weights[rows] * np.maximum(*(trust(each, together) for each in lengths.T))
     w = w / w.sum()
     inflation = np.maximum(w @ lengths, 1)
     losses = (lengths / inflation + np.log(inflation) + logdets) / 2
@@ -245,14 +249,14 @@ def _restored(
     fitted: TriangularCovariance, trusted: Array, X: Array, plan: RowPlan
 ) -> SpectralCovariance:
     """`fitted` with the pooled variances, or with any down to those that discount the wild rows."""
-    if plan.kind == "series":
+    if (kept := leeway(plan, X.shape[1]) if plan.kind == "series" else 0) == 1:
         return fitted
     low = high = column_margins(X, plan)
     if trusted.min() < 1:
         low = column_margins(X, replace(plan, weights=plan.weights * trusted))
     variances = probed_variances(fitted, max(_SOLVES * len(X), _FEWEST_SOLVES))
     inflation = variances * (fitted**-1).diagonal()
-    return fitted._rescaled(variance_factors(variances, inflation, low, high))
+    return fitted._rescaled(variance_factors(variances, inflation, low, high) ** (1 - kept))
 
 # %% ../../nbs/structure/05_fit.ipynb #63e682a8
 def _varying(margins: Margins, coordinates: Array | None) -> tuple[Indices, Layout]:
