@@ -266,3 +266,11 @@ def test_a_constant_column_with_gaps_is_filled_with_its_very_value():
     X = np.c_[np.random.default_rng(0).normal(size=(300, 3)), np.full(300, 0.1)]
     X[::7, 3] = np.nan
     assert (AdaptiveCovariance(missing="estimate").fit(X).impute(X)[:, 3] == 0.1).all()
+
+
+def test_a_relation_between_rare_pixels_is_no_more_believed_for_being_inexact():
+    rng = np.random.default_rng(29)
+    X, new = np.split(rng.permutation(load_digits().data), [200])
+    twinned = np.vstack([X, X[0] + 0.01 * X.std(axis=0) * rng.standard_normal(64)])
+    plain, other = (AdaptiveCovariance().fit(each).score(new) / 64 for each in (X, twinned))
+    assert abs(plain - other) < 0.35  # the copy also breaks the ties of its row

@@ -68,7 +68,8 @@ def _within_edges(values: Array, sample: Array, plan: RowPlan) -> Array:
     """The eigenvalues, as near to the `sample` ones as the number of rows demands."""
     if (delta := leeway(plan, q := len(sample))) == 1:
         return values
-    sample = np.maximum(sample, np.minimum(values[:q], RESOLUTION * sample.mean()))  # not rounding
+    unseen = max(delta**2 * np.median(sample), RESOLUTION * sample.mean())
+    sample = np.maximum(sample, np.minimum(values[:q], unseen))
     ratios = np.clip(values[:q] / sample, (1 - delta) ** 2, (1 - delta) ** -2)
     span = sample * ratios ** (delta if plan.kind == "series" else 1)
     return np.append(span, np.minimum(values[q:], span[-1]))
