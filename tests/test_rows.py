@@ -468,3 +468,11 @@ def test_mending_an_identity_in_single_precision_leaves_other_columns_their_ties
     X = np.c_[parts, parts.sum(axis=1), np.arange(300) < 30].astype(np.float32).astype(float)
     mended = DataTable(X, np.zeros(300, dtype=np.intp)).without_rounding().values
     assert np.linalg.matrix_rank(mended) == 4 and len(np.unique(mended[:, 4])) == 2
+
+
+def test_constant_columns_make_a_series_no_fresher(rng):
+    walks, classes = rng.normal(size=(300, 30)).cumsum(axis=0), np.zeros(300, dtype=np.intp)
+    padded = np.insert(walks, range(30), 1.0, axis=1)
+    assert plan_rows(padded, classes).freshness == pytest.approx(
+        plan_rows(walks, classes).freshness
+    )

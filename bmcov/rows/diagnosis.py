@@ -174,7 +174,7 @@ def make_plan(
     gap = min(len(rho), int(GAP_SHARE * view.n))
     redundancy = max(redundancy, 1 + 2 * float(rho @ rho))
     patterns = None if found.sharp is None else scarce_patterns(found.sharp, order)
-    fresh = freshness(unit_length(view.basis @ view.scores[order].T).T)
+    fresh = freshness(view.scores[order] @ view.basis.T)
     return replace(plan, gap=gap, redundancy=redundancy, patterns=patterns, freshness=fresh)
 
 
