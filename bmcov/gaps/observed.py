@@ -103,15 +103,18 @@ def _solve_exactly(P: Precision, b: Array, missing: Mask) -> tuple[Array, Array]
     return x, logdets
 
 # %% ../../nbs/gaps/01_observed.ipynb #3459badf
-def observed_density(operator: SpectralCovariance, rows: Array) -> tuple[Array, Array]:
+def observed_density(
+    operator: SpectralCovariance, rows: Array, P: Precision | None = None
+) -> tuple[Array, Array]:
     """The squared Mahalanobis length and the normal log-density of what is not NaN in each row.
 
     The mean is zero. A row with no observed entry has length 0 and log-density 0.
+    `P` is the operator's precision, if that is at hand.
     """
     missing = np.isnan(rows)
     count = (~missing).sum(axis=1)
     missing[count == 0] = False
-    P, known = Precision(operator), np.nan_to_num(rows)
+    P, known = P or Precision(operator), np.nan_to_num(rows)
     guesses, logdets = _solve_exactly(P, -P.times(known), missing)
     distances = operator.mahalanobis(known + guesses)
     logdets = np.where(count > 0, logdets + operator.logdet(), 0)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..answers.alarms import QUIET
 from ..answers.held_out import FEWEST
 from ..gaps.observed import Mask, Precision
 from ..operators.operator import SpectralCovariance
@@ -99,9 +100,6 @@ def _rounding(rows: Array, memory: Array) -> Rounding:
     return Rounding(share, largest)
 
 # %% ../../nbs/monitor/01_forecast.ipynb #5f267558
-_QUIET = 3 / 4  # of the rows, as for the envelope: such a column's quartiles show no spread
-
-
 def rarity(moved: Mask, counts: Indices, n: int) -> Indices:
     """For each row, zero if nothing moved, and more the fewer of `n` other rows saw it move."""
     rarest = np.max(moved * (n - counts), axis=-1, initial=0)
@@ -119,7 +117,7 @@ class Moves(NamedTuple):
 def _moves(steps: Array, changes: Array, limit: Array) -> Moves:
     stirred = (np.abs(steps) > 0) & (changes != 0)
     number, observed = stirred.sum(axis=0), np.sum(~np.isnan(steps), axis=0)
-    quiet = (number > 0) & (number <= (1 - _QUIET) * observed)
+    quiet = (number > 0) & (number <= (1 - QUIET) * observed)
     sizes, counts = np.full(len(limit), np.nan), np.zeros(len(limit), dtype=np.intp)
     lengths = np.abs(steps[:, quiet])
     squares = np.minimum(lengths, limit[quiet]) ** 2
